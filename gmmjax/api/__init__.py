@@ -1,0 +1,1 @@
+"""The functions that take one data set to a result."""

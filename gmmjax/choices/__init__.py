@@ -1,0 +1,1 @@
+"""The user's choices of estimator, covariance, candidate sets and hardware."""

@@ -1,0 +1,48 @@
+"""An estimator together with its covariance."""
+
+from dataclasses import dataclass
+
+from gmmjax.choices.covariances import Covariance, Homoskedastic, as_covariance
+from gmmjax.choices.estimators import CUE, LIML, Estimator, Iterated, as_estimator, first_weight_of
+
+
+@dataclass(frozen=True)
+class Method:
+    """How each set is fitted."""
+
+    estimator: Estimator
+    cov: Covariance
+    #: Keep a linear model's controls as parameters even where partialling them out would be exact.
+    keep_controls: bool = False
+
+    @classmethod
+    def of(cls, estimator: Estimator | str, cov: Covariance | str, keep_controls: bool = False) -> "Method":
+        return cls(as_estimator(estimator), as_covariance(cov), keep_controls)
+
+    @property
+    def homoskedastic(self) -> bool:
+        return isinstance(self.cov, Homoskedastic)
+
+    @property
+    def cov_form(self) -> str:
+        return getattr(self.estimator, "cov_form", "weight")
+
+    @property
+    def starts_from_2sls(self) -> bool:
+        return first_weight_of(self.estimator) == "2sls"
+
+    @property
+    def is_k_class(self) -> bool:
+        """Whether a linear fit depends on the data through W'PW and W'W alone, W = [X y]."""
+        return self.homoskedastic and self.starts_from_2sls
+
+    @property
+    def uses_liml_root(self) -> bool:
+        return isinstance(self.estimator, LIML) or (isinstance(self.estimator, CUE) and self.homoskedastic)
+
+    @property
+    def partials_controls(self) -> bool:
+        """Whether to partial out the controls: exact unless S is taken again after an efficient step."""
+        updates_s = isinstance(self.estimator, Iterated | CUE) or self.cov_form != "weight"
+        exact = self.is_k_class or (self.starts_from_2sls and not updates_s)
+        return exact and not self.keep_controls

@@ -1,0 +1,1 @@
+"""Selection criteria and averaging weights."""

@@ -1,0 +1,95 @@
+"""What a criterion is: a rule that is bound to one data set and then scores any block of fits."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import jax.numpy as jnp
+
+from gmmjax.choices.method import Method
+from gmmjax.choices.sets import Sets
+from gmmjax.engine.arrays import Array
+from gmmjax.engine.linear import LinearStatistics
+from gmmjax.engine.problem import Problem
+from gmmjax.engine.records import SetFit, take_sets
+from gmmjax.engine.screen import Scorer
+from gmmjax.engine.space import Space
+from gmmjax.errors import InputError
+from gmmjax.models.base import Names
+
+
+@dataclass(frozen=True)
+class Context:
+    """One data set as a criterion sees it. Its arrays are traced."""
+
+    problem: Problem
+    names: Names
+    space: Space
+    #: The moments that an earlier stage let through (k,); ``None`` for all.
+    allowed: Array = None
+
+    @cached_property
+    def full_mask(self) -> Array:
+        """Every moment that some candidate set holds."""
+        union = jnp.asarray(self.space.union)
+        return union if self.allowed is None else union & self.allowed
+
+    @cached_property
+    def full(self) -> SetFit:
+        """The fit on ``full_mask``."""
+        return take_sets(self.problem.fit(self.full_mask[:, None], self.problem.n_moments), 0)
+
+    def linear(self, label: str) -> LinearStatistics:
+        """The problem, for a criterion that needs it to be linear."""
+        if not isinstance(self.problem, LinearStatistics):
+            raise InputError(
+                f"{label} is for linear models only. For a nonlinear model use 'rmsc' or 'mrmsc'."
+            )
+        return self.problem
+
+
+class Rule(NamedTuple):
+    """A criterion bound to one data set. The eligible set with the lowest score wins."""
+
+    scorer: Scorer
+    #: ``(fits, usable) -> mask`` over the finalists, which then include the best set of every size.
+    #: ``None`` makes every usable set eligible.
+    eligible: Callable[[SetFit, Array], Array] | None = None
+    #: True where the search is to be set aside in favour of ``Context.full``.
+    use_full: Array = None
+    #: Figures for the summary, and for a study to average: scalars by name.
+    facts: dict[str, Array] | None = None
+    #: Further columns of the ranking: ``fits -> {name: (N,)}``.
+    columns: Callable[[SetFit], dict[str, Array]] | None = None
+
+
+@dataclass(frozen=True)
+class Criterion:
+    """Base of the criteria."""
+
+    @property
+    def label(self) -> str:
+        """The name used in summaries."""
+        return type(self).__name__
+
+    @property
+    def _question(self) -> str:
+        """``"validity"``, ``"relevance"``, ``"focus"``, or ``""``: what the summary should warn of."""
+        return ""
+
+    @property
+    def _after(self) -> "Criterion | None":
+        """A criterion to run first; this one then chooses among the subsets of its winner."""
+        return None
+
+    def _method(self, method: Method, names: Names) -> Method:
+        """The user's method, checked, and adjusted if the criterion needs more of the problem."""
+        return method
+
+    def _sets(self, sets: Sets, names: Names) -> Sets:
+        """The user's candidate sets, checked, and narrowed if the criterion needs that."""
+        return sets
+
+    def _bind(self, context: Context) -> Rule:
+        raise NotImplementedError

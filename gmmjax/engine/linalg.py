@@ -1,0 +1,178 @@
+"""Elimination on many small symmetric matrices at once.
+
+Matrix axes come first and batch axes last, so that each step is one vector operation over the batch.
+A pivot at or under its floor marks the matrix singular; Cholesky's NaN would miss many such matrices.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+
+from gmmjax.engine.arrays import Array
+
+#: Up to this order, p x p algebra is written out entry by entry, which XLA fuses into one loop.
+WRITTEN_OUT = 3
+
+
+def pivot_tolerance(dtype: Array) -> float:
+    """The share of its variance that a column must keep, given the columns before it."""
+    return 1e-10 if dtype == jnp.float64 else 1e-5
+
+
+class Solution(NamedTuple):
+    x: Array
+    regular: Array
+    det: Array
+
+
+def solve(a: Array, b: Array, active: Array = None, floor: Array = None) -> Solution:
+    """Solve ``a x = b`` on the active rows by Gauss-Jordan; the other rows of x are 0.
+
+    ``a`` is (w, w, ...), ``b`` (w, r, ...) and ``active`` (w, ...). ``floor`` broadcasts to (w, ...) and is
+    relative to a's diagonal by default. A singular row is passed over, and clears ``regular``.
+    """
+    width = a.shape[0]
+    batch = jnp.broadcast_shapes(a.shape[2:], b.shape[2:], () if active is None else active.shape[1:])
+    if floor is None:
+        floor = pivot_tolerance(a.dtype) * diagonal(a)
+    floor = jnp.broadcast_to(floor, (width, *batch))
+    active = jnp.broadcast_to(True if active is None else active, (width, *batch))
+    table = jnp.concatenate([jnp.broadcast_to(part, part.shape[:2] + batch) for part in (a, b)], axis=1)
+    rows = jnp.arange(width).reshape(-1, *[1] * (table.ndim - 1))
+
+    def step(j: Array, state: Solution) -> Solution:
+        pivot = state.x[j, j]
+        used = active[j] & (pivot > floor[j])
+        row = jnp.where(used, state.x[j] / jnp.where(used, pivot, 1), 0)
+        column = jnp.where(used, state.x[:, j], 0)
+        row, column = lax.optimization_barrier((row, column))
+        table = jnp.where(rows == j, row, state.x - column[:, None] * row)
+        return Solution(
+            table, state.regular & (used | ~active[j]), state.det * jnp.where(active[j], pivot, 1)
+        )
+
+    done = lax.fori_loop(0, width, step, Solution(table, jnp.ones(batch, bool), jnp.ones(batch, table.dtype)))
+    return done._replace(x=done.x[:, width:])
+
+
+def project_unrolled(column: Callable[[int], Array], active: Array, floor: Array) -> Array:
+    """``b' a^-1 b`` on the active rows, NaN if singular: a sixth of ``solve``'s work, but slow to compile.
+
+    ``column(j)`` gives column j of ``a`` from the diagonal down, followed by row j of ``b``.
+    """
+    width = active.shape[0]
+    done: list[tuple[Array, Array]] = []
+    form = 0
+    for j in range(width):
+        current = column(j)
+        for i, (earlier, inverse) in enumerate(done):
+            current = current - earlier[j - i :] * (earlier[j - i] * inverse)
+        # Without the barriers XLA recomputes each column inside every later one.
+        current = lax.optimization_barrier(current)
+        inverse = lax.optimization_barrier(jnp.where(active[j], reciprocal(current[0], floor), 0))
+        done.append((current, inverse))
+        tail = current[width - j :]
+        form = form + tail[:, None] * (tail * inverse)
+    return form
+
+
+def reciprocal(pivot: Array, floor: Array) -> Array:
+    """``1 / pivot``, or NaN, which then marks everything computed from a singular matrix."""
+    return jnp.where(pivot > floor, 1 / pivot, jnp.nan)
+
+
+def diagonal(a: Array) -> Array:
+    return (
+        jnp.stack([a[i, i] for i in range(a.shape[0])])
+        if a.shape[0] <= WRITTEN_OUT
+        else jnp.einsum("ii...->i...", a)
+    )
+
+
+def inner(a: Array, b: Array) -> Array:
+    """``a'b`` for (w, r, ...) and (w, s, ...)."""
+    return (a[:, :, None] * b[:, None]).sum(0)
+
+
+class Regression(NamedTuple):
+    coef: Array
+    inverse: Array
+    remainder: Array
+    identified: Array
+
+
+def regress(form: Array) -> Regression:
+    """Minimise ``v' form v`` over ``v = (-coef, 1)``. ``inverse`` inverts the leading block."""
+    order = form.shape[0] - 1
+    eps = float(jnp.finfo(form.dtype).eps)
+
+    def floor(entry: Array) -> Array:
+        # Weak instruments give small pivots that are not rounding error, so this floor is low.
+        return eps**0.8 * entry + eps**1.5
+
+    if order > WRITTEN_OUT:
+        identity = jnp.eye(order, dtype=form.dtype).reshape(order, order, *[1] * (form.ndim - 2))
+        targets = jnp.concatenate([form[:-1, -1:], jnp.broadcast_to(identity, form[:-1, :-1].shape)], axis=1)
+        x, identified, _ = solve(form[:-1, :-1], targets, floor=floor(diagonal(form)[:-1]))
+        return Regression(x[:, 0], x[:, 1:], form[-1, -1] - (x[:, 0] * form[:-1, -1]).sum(0), identified)
+
+    table = {(i, j): form[i, j] for i in range(order + 1) for j in range(i + 1)}
+    identified = True
+    for s in range(order):
+        identified = identified & (table[s, s] > floor(form[s, s]))
+        inverse = 1 / table[s, s]
+        column = [table[max(i, s), min(i, s)] for i in range(order + 1)]
+        scaled = [entry * inverse for entry in column]
+        for i, j in table:
+            if s not in (i, j):
+                table[i, j] = table[i, j] - scaled[i] * column[j]
+            else:
+                table[i, j] = -inverse if i == j else scaled[i + j - s]
+    span = range(order)
+    return Regression(
+        jnp.stack([table[order, j] for j in span]),
+        jnp.stack([jnp.stack([-table[max(i, j), min(i, j)] for j in span]) for i in span]),
+        table[order, order],
+        identified,
+    )
+
+
+def residual_form(form: Array, coef: Array) -> Array:
+    """``v' form v`` at ``v = (-coef, 1)``. ``form`` has batch axes like ``coef``'s, or none."""
+    order = coef.shape[0]
+    if order > WRITTEN_OUT:
+        v = residual_weights(coef)
+        return jnp.einsum("i...,ij...,j...->...", v, form, v)
+    total = form[order, order]
+    for i in range(order):
+        crossed = sum((form[i, j] * coef[j] for j in range(i)), -form[order, i])
+        total = total + coef[i] * (form[i, i] * coef[i] + 2 * crossed)
+    return total
+
+
+def residual_weights(coef: Array) -> Array:
+    """``(-coef, 1)``: the residual is ``[X y]`` times this."""
+    return jnp.concatenate([-coef, jnp.ones_like(coef[:1])])
+
+
+def determinant(a: Array) -> Array:
+    if a.shape[0] == 1:
+        return a[0, 0]
+    if a.shape[0] == 2:
+        return a[0, 0] * a[1, 1] - a[1, 0] * a[1, 0]
+    return solve(a, a[:, :0], floor=jnp.zeros((), a.dtype)).det
+
+
+def smallest_root(a: Array, b: Array) -> Array:
+    """The least r with ``det(a - r b) = 0``, for one positive definite ``b`` and a batch of ``a``."""
+    if a.shape[0] == 1:
+        return a[0, 0] / b[0, 0]
+    if a.shape[0] == 2:
+        half = (a[0, 0] * b[1, 1] + a[1, 1] * b[0, 0]) / 2 - a[1, 0] * b[1, 0]
+        product = determinant(a)
+        # This form of the quadratic's root does not cancel when the root is near 0.
+        return product / (half + jnp.sqrt(jnp.maximum(half**2 - product * determinant(b), 0)))
+    whiten = jnp.linalg.inv(jnp.linalg.cholesky(b))
+    return jnp.linalg.eigvalsh(jnp.einsum("ia,ab...,jb->...ij", whiten, a, whiten))[..., 0]

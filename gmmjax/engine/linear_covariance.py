@@ -1,0 +1,68 @@
+"""S as a function of the residual's weights v, for a linear model: the residual is ``w @ v``."""
+
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from gmmjax.engine.arrays import Array, namespace
+from gmmjax.engine.covariance import LongRun
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class TensorCovariance:
+    """S is quadratic in v, so one matrix for each product v_a v_b stands in for the rows."""
+
+    #: Shape (pairs, K, K), in the order of ``np.triu_indices``.
+    tensor: Array
+
+    @staticmethod
+    def products(v: Array) -> Array:
+        first, second = np.triu_indices(v.shape[0])
+        return v[first] * v[second]
+
+    def __call__(self, v: Array) -> Array:
+        """S with shape (K, K, ...) for v with shape (P + 1, ...)."""
+        return jnp.tensordot(self.tensor, self.products(v), axes=(0, 0))
+
+    @property
+    def floats_per_set(self) -> int:
+        return self.tensor.shape[1] ** 2
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class RowCovariance:
+    """S from the rows, for models whose tensor would be larger than they are."""
+
+    z: Array
+    w: Array
+    long_run: LongRun
+
+    def __call__(self, v: Array) -> Array:
+        if v.ndim > 1:
+            return jax.vmap(self, in_axes=-1, out_axes=-1)(v)
+        return self.long_run(self.z * (self.w @ v)[:, None])
+
+    @property
+    def floats_per_set(self) -> int:
+        return self.z.size
+
+
+MomentCovariance = TensorCovariance | RowCovariance
+
+
+def moment_covariance(z: Array, w: Array, long_run: LongRun) -> MomentCovariance:
+    """The one pass over the rows."""
+    (n, k), order = z.shape, w.shape[1]
+    first, second = np.triu_indices(order)
+    if order > 3 and len(first) * k * k > n * (k + order):
+        return RowCovariance(z, w, long_run)
+    xp = namespace(z, w)
+    blocks = long_run((w[:, :, None] * z[:, None]).reshape(n, -1)).reshape(order, k, order, k)
+    chosen = blocks.transpose(0, 2, 1, 3)[first, second]
+    return TensorCovariance(
+        xp.where((first == second)[:, None, None], chosen, chosen + chosen.swapaxes(1, 2))
+    )

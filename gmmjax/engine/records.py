@@ -1,0 +1,110 @@
+"""The record that every engine gives for a set."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from enum import IntEnum
+
+import jax
+import numpy as np
+
+from gmmjax.engine.arrays import Array, namespace
+
+
+class Status(IntEnum):
+    """How a fit ended. A set that is not ``OK`` can neither win nor take weight."""
+
+    OK = 0
+    UNDERIDENTIFIED = 1
+    SINGULAR = 2
+    MAX_STEPS = 3
+    NONFINITE = 4
+    AT_BOUND = 5
+
+
+def first_failure(*checks: tuple[Array, Status]) -> Array:
+    """The status of the first ``(passed, status)`` check that did not pass."""
+    xp = namespace([passed for passed, _ in checks])
+    status = np.int32(Status.OK)
+    for passed, failure in reversed(checks):
+        status = xp.where(passed, status, np.int32(failure))
+    return status
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class SetFit:
+    """One set's fit: what a criterion of your own receives.
+
+    Controls count in neither ``size`` nor ``n_params``, and ``params`` leaves them out.
+
+    Attributes
+    ----------
+    params
+        The estimate, shape (p,).
+    variance
+        V, shape (p, p); the estimate's covariance is V / nobs.
+    j_stat
+        The J statistic, 0 if the set is exactly identified.
+    objective
+        n g'S^-1 g at ``params``. It is ``j_stat`` but for one-step and k-class fits under a robust S.
+    size
+        The number of moments in the set.
+    included
+        Which moments those are, shape (k,).
+    status
+        A :class:`Status`.
+    nobs, n_params
+        n and p.
+    bandwidth
+        The HAC bandwidth, or 1.
+    sigma2, explained, cragg_donald
+        For linear models: the mean squared residual, X'PX / n with shape (p, p), and the Cragg-Donald F.
+    """
+
+    # Inside the engines, each field but the three shared ones has a last axis that runs over sets.
+    params: Array
+    variance: Array
+    j_stat: Array
+    objective: Array
+    size: Array
+    included: Array
+    status: Array
+    nobs: Array
+    bandwidth: Array
+    n_params: int = field(metadata={"static": True})
+    #: det V is ``_det * exp(_log_det_unit)``, which keeps ``_det`` near 1 whatever the units.
+    _det: Array
+    _log_det_unit: Array
+    #: The controls' coefficients; ``None`` when they are partialled out.
+    _controls: Array = None
+    #: The product of 1 - r^2 over the canonical correlations of X and Z.
+    _unexplained: Array = None
+    sigma2: Array = None
+    explained: Array = None
+    cragg_donald: Array = None
+
+
+def map_sets(function: Callable[..., Array], fits: SetFit, *others: SetFit) -> SetFit:
+    """Apply ``function`` to every field that runs over sets."""
+    return jax.tree.map(lambda *leaves: function(*leaves) if np.ndim(leaves[0]) else leaves[0], fits, *others)
+
+
+def take_sets(fits: SetFit, index: Array) -> SetFit:
+    return map_sets(lambda values: values[..., index], fits)
+
+
+def for_each_set(function: Callable[[SetFit], Array]) -> Callable[[SetFit], Array]:
+    """Lift a function of one set's record to a block of sets."""
+
+    def mapped(fits: SetFit) -> Array:
+        axes = jax.tree.map(lambda leaf: -1 if np.ndim(leaf) else None, fits)
+        return jax.vmap(function, in_axes=(axes,), out_axes=-1)(fits)
+
+    return mapped
+
+
+def all_coefficients(fits: SetFit) -> Array:
+    """The controls' coefficients, where the record has them, and then ``params``."""
+    if fits._controls is None:
+        return fits.params
+    return namespace(fits).concatenate([fits._controls, fits.params])

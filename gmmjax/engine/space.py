@@ -1,0 +1,118 @@
+"""Candidate sets as positions: counted, and made from their numbers without a table."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from gmmjax.engine.arrays import Array, namespace
+
+Positions = tuple[int, ...]
+
+
+@dataclass(frozen=True)
+class Space:
+    """``keep`` plus any choice of ``units``, between two sizes; or else the ``listed`` sets.
+
+    Subsets are numbered by size and then lexicographically, which is the order that settles ties.
+    """
+
+    n_moments: int
+    keep: Positions = ()
+    units: tuple[Positions, ...] = ()
+    min_size: int = 1
+    max_size: int = 0
+    listed: tuple[Positions, ...] | None = None
+
+    @cached_property
+    def _ways(self) -> list[list[int]]:
+        """``_ways[u][s]``: how many choices among units u, u + 1, ... hold s moments. Exact integers."""
+        room = self.max_size - len(self.keep)
+        table = [[1] + [0] * room]
+        for unit in reversed(self.units):
+            later = table[-1]
+            table.append(
+                [later[s] + (later[s - len(unit)] if s >= len(unit) else 0) for s in range(room + 1)]
+            )
+        return table[::-1]
+
+    @cached_property
+    def counts(self) -> dict[int, int]:
+        """The number of sets of each size that occurs."""
+        if self.listed is not None:
+            sizes, counts = np.unique([len(members) for members in self.listed], return_counts=True)
+            return dict(zip(sizes.tolist(), counts.tolist(), strict=True))
+        by_size = enumerate(self._ways[0], start=len(self.keep))
+        return {size: count for size, count in by_size if count and size >= self.min_size}
+
+    @property
+    def n_sets(self) -> int:
+        return sum(self.counts.values())
+
+    @property
+    def width(self) -> int:
+        return max(self.counts)
+
+    @property
+    def union(self) -> np.ndarray:
+        """The mask of the moments that some set holds."""
+        return mask_of(
+            [i for members in self.listed or (self.keep, *self.units) for i in members], self.n_moments
+        )
+
+    def masks(self, numbers: Array) -> Array:
+        """The sets with these numbers (N,), as masks (k, N). NumPy or JAX arrays."""
+        xp = namespace(numbers)
+        if self.listed is not None:
+            return xp.asarray(self._listed_masks.copy())[:, numbers]
+        if not self.units:
+            return self.unit_masks(xp.zeros((0, len(numbers)), bool))
+        firsts = np.cumsum([0, *self.counts.values()])[:-1]
+        group = (numbers[:, None] >= firsts[1:]).sum(1)
+        left = xp.asarray(np.array(list(self.counts), np.int32) - len(self.keep))[group]
+        rank = (numbers - xp.asarray(firsts)[group]).astype(np.int32)
+        lengths = np.array([len(unit) for unit in self.units], np.int32)
+        # Row u, column s: the sets that take unit u when s moments are still to be placed.
+        taking = [
+            ([0] * len(unit) + ways)[: len(ways)]
+            for unit, ways in zip(self.units, self._ways[1:], strict=True)
+        ]
+        table = np.minimum(np.array(taking, dtype=object), 2**31 - 1).astype(np.int32)
+
+        def decide(
+            state: tuple[Array, Array], unit: tuple[Array, Array]
+        ) -> tuple[tuple[Array, Array], Array]:
+            (rank, left), (ways, length) = state, unit
+            count = ways[left]
+            taken = rank < count
+            return (xp.where(taken, rank, rank - count), xp.where(taken, left - length, left)), taken
+
+        if xp is jnp:
+            return self.unit_masks(lax.scan(decide, (rank, left), (table, lengths))[1])
+        state, taken = (rank, left), []
+        for unit in zip(table, lengths, strict=True):
+            state, took = decide(state, unit)
+            taken.append(took)
+        return self.unit_masks(np.array(taken))
+
+    def unit_masks(self, taken: Array) -> Array:
+        """From which units are taken (units, N) to which moments are (k, N)."""
+        xp = namespace(taken)
+        if self.units == tuple((i,) for i in range(self.n_moments)):
+            return taken
+        owner = np.zeros(self.n_moments, int)
+        for number, unit in enumerate(self.units):
+            owner[list(unit)] = number + 1
+        return xp.concatenate([xp.ones((1, taken.shape[1]), bool), taken])[owner]
+
+    @cached_property
+    def _listed_masks(self) -> np.ndarray:
+        return np.stack([mask_of(members, self.n_moments) for members in self.listed or ()], axis=1)
+
+
+def mask_of(positions: Array, n_moments: int) -> np.ndarray:
+    mask = np.zeros(n_moments, bool)
+    mask[list(positions)] = True
+    return mask

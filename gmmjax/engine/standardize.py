@@ -1,0 +1,102 @@
+"""A linear model's rows in well-conditioned coordinates. NumPy or JAX arrays."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from gmmjax.engine.arrays import Array, namespace
+
+
+class Columns(NamedTuple):
+    """The data: y (n,), endogenous regressors (n, p), instruments (n, k) and controls (n, m)."""
+
+    y: Array
+    x: Array
+    z: Array
+    controls: Array
+
+
+class Standardized(NamedTuple):
+    """Columns with the controls partialled out and a mean square of 1.
+
+    The last column of ``w`` is y's OLS residual. Estimates are then distances from OLS, and quadratic forms
+    in ``(-theta, 1)`` do not cancel however well the model fits.
+    """
+
+    z: Array
+    #: ``[X y]``.
+    w: Array
+    #: An orthogonal basis of the controls.
+    controls: Array
+    #: Maps ``(theta_x, theta_controls, 1)`` to the user's coefficients, controls first.
+    to_coefficients: Array
+    #: ``[z controls]`` times this gives the user's ``[controls instruments]``.
+    to_instruments: Array
+    x_scale: Array
+    y_scale: Array
+
+
+def standardize(columns: Columns, nobs: Array) -> Standardized:
+    """Partial out and scale. The rows may be any matrix with the data's cross-products."""
+    xp = namespace(columns, nobs)
+    y, x, z, controls = columns
+    (k, p, m) = z.shape[1], x.shape[1], controls.shape[1]
+    parts = xp.concatenate([z, x, y[:, None]], axis=1)
+    loadings, triangle = xp.zeros((0, k + p + 1)), xp.zeros((0, 0))
+    if m:
+        basis, triangle = xp.linalg.qr(controls)
+        controls, triangle = basis * xp.sqrt(nobs), triangle / xp.sqrt(nobs)
+        loadings = controls.T @ parts / nobs
+        parts = parts - controls @ loadings
+    scale = _root_mean_square(parts[:, :-1], nobs)
+    z, x, y = parts[:, :k] / scale[:k], parts[:, k:-1] / scale[k:], parts[:, -1]
+    ols = x.T @ y / nobs if p == 1 else xp.linalg.solve(x.T @ x, x.T @ y)
+    residual = (y - x @ ols)[:, None]
+    y_scale = _root_mean_square(residual, nobs)[0]
+
+    to_slopes = (
+        xp.concatenate([y_scale * xp.eye(p), xp.zeros((p, m)), ols[:, None]], axis=1) / scale[k:, None]
+    )
+    to_controls = xp.concatenate([xp.zeros((m, p)), y_scale * xp.eye(m), loadings[:, -1:]], axis=1)
+    if m:
+        to_controls = xp.linalg.solve(triangle, to_controls - loadings[:, k:-1] @ to_slopes)
+    return Standardized(
+        z=z,
+        w=xp.concatenate([x, residual / y_scale], axis=1),
+        controls=controls,
+        to_coefficients=xp.concatenate([to_controls, to_slopes]),
+        to_instruments=xp.block([[xp.zeros((k, m)), xp.diag(scale[:k])], [triangle, loadings[:, :k]]]),
+        x_scale=scale[k:],
+        y_scale=y_scale,
+    )
+
+
+def _root_mean_square(columns: Array, nobs: Array) -> Array:
+    """A zero column gets scale 1 and stays zero, so that its pivot marks it singular."""
+    xp = namespace(columns, nobs)
+    scale = xp.sqrt((columns**2).sum(0) / nobs)
+    return xp.where(scale == 0, 1, scale)
+
+
+def with_controls(rows: Standardized) -> tuple[Array, Array]:
+    """``z`` and ``w`` with the controls put back as the last instruments and the last regressors."""
+    xp = namespace(rows)
+    z = xp.concatenate([rows.z, rows.controls], axis=1)
+    return z, xp.concatenate([rows.w[:, :-1], rows.controls, rows.w[:, -1:]], axis=1)
+
+
+def first_step_covariance(rows: Standardized, weight: object) -> Array:
+    """The inverse of ``"identity"`` or of a weight matrix on the user's moments, in these coordinates."""
+    xp = namespace(rows)
+    back = xp.linalg.inv(rows.to_instruments)
+    covariance = back.T @ (back if weight == "identity" else np.linalg.inv(np.array(weight)) @ back)
+    return covariance / xp.diag(covariance).max()
+
+
+def pilot_moments(rows: Standardized) -> Array:
+    """The moments at 2SLS on all instruments, even if those are collinear."""
+    xp = namespace(rows)
+    crossed = rows.z.T @ rows.w
+    form = crossed.T @ xp.linalg.pinv(rows.z.T @ rows.z, rtol=1e-11, hermitian=True) @ crossed
+    theta = xp.linalg.pinv(form[:-1, :-1], hermitian=True) @ form[:-1, -1]
+    return rows.z * (rows.w[:, -1] - rows.w[:, :-1] @ theta)[:, None]

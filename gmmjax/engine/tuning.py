@@ -1,0 +1,67 @@
+"""Block sizes and compiler settings for each backend. Every hardware-specific choice is here."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+
+from gmmjax.choices.compute import Compute
+
+#: Half a typical L2 cache: a block's input and output must both fit.
+_CPU_BLOCK_BYTES = 2**19
+_DEFAULT_MEMORY = 2**30
+#: A block's largest array is taken to be this share of all that is live at once.
+_LIVE_ARRAYS = 8
+#: Fewer lanes than this leave the vector units idle.
+_FEWEST_LANES = 16
+#: Above this many fits, unrolling saves more time than its compilation takes.
+_UNROLL_FROM = 200_000
+
+
+def compiler_options(backend: str) -> dict[str, Any]:
+    """XLA settings that help. They are version-specific, so a compiler that refuses them does without."""
+    if backend != "cpu":
+        return {}
+    # Our own threads share out the blocks, so splitting each small loop again only costs time. The second
+    # pass would remove optimisation barriers before fusion, which then recomputes what they protect.
+    return {"xla_disable_hlo_passes": "cpu-parallel-task-assigner,cse_barrier_expander"}
+
+
+@dataclass(frozen=True)
+class Tuning:
+    """The sizes for one run."""
+
+    block_bytes: int
+    memory_bytes: int
+    precision: str = "float64"
+    #: The user's number of sets in a block.
+    block_size: int | None = None
+    #: How many data sets the kernel will see.
+    repeats: int = 1
+
+    @classmethod
+    def of(cls, compute: Compute, repeats: int = 1, backend: str | None = None) -> "Tuning":
+        backend = backend or jax.default_backend()
+        memory = compute.memory_limit or _device_memory()
+        block = memory // _LIVE_ARRAYS
+        if backend == "cpu":
+            block = min(block, _CPU_BLOCK_BYTES)
+        return cls(block, memory, compute.precision, compute.block_size, repeats)
+
+    def lanes(self, bytes_each: int, most: int) -> int:
+        """How many of ``most`` items to put in a block, spread evenly over the blocks."""
+        wanted = self.block_size or max(self.block_bytes // bytes_each, _FEWEST_LANES)
+        lanes = max(1, min(wanted, self.most_lanes(bytes_each), most))
+        return -(-most // -(-most // lanes))
+
+    def most_lanes(self, bytes_each: int) -> int:
+        return max(1, self.memory_bytes // (_LIVE_ARRAYS * bytes_each))
+
+    def unrolls(self, n_sets: int) -> bool:
+        return n_sets * self.repeats >= _UNROLL_FROM
+
+
+def _device_memory() -> int:
+    """Half of what the device has, which leaves room for the data and the results."""
+    stats = jax.local_devices()[0].memory_stats() or {}
+    return stats.get("bytes_limit", 2 * _DEFAULT_MEMORY) // 2

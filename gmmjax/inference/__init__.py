@@ -1,0 +1,1 @@
+"""Single fits, diagnostics and confidence sets."""

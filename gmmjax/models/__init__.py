@@ -1,0 +1,1 @@
+"""Models: data, names and input checks."""

@@ -1,0 +1,139 @@
+"""What every model offers the rest of the package."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple, Self
+
+import jax
+import numpy as np
+
+from gmmjax.choices.covariances import Cluster
+from gmmjax.choices.method import Method
+from gmmjax.engine.arrays import Array
+from gmmjax.engine.covariance import Layout
+from gmmjax.engine.problem import Problem
+from gmmjax.engine.space import Positions
+from gmmjax.errors import InputError, unknown_name
+
+
+@dataclass(frozen=True)
+class Names:
+    """A model's labels. Controls are in neither ``moments`` nor ``params``."""
+
+    moments: tuple[str, ...]
+    params: tuple[str, ...]
+    controls: tuple[str, ...] = ()
+    dependent: str = ""
+    #: Names that stand for several moments, as ``(kind, name, positions)``. The kinds are what
+    #: ``Subsets(blocks=...)`` takes as a string: ``"term"``, ``"instrument"`` and ``"equation"``.
+    groups: tuple[tuple[str, str, Positions], ...] = ()
+
+    def positions(self, names: Iterable[str]) -> Positions:
+        """Where the named moments, or groups of moments, stand; in the model's order."""
+        known = {name: positions for _, name, positions in self.groups}
+        known |= {name: (i,) for i, name in enumerate(self.moments)}
+        found: set[int] = set()
+        for name in names:
+            if name in self.controls and name not in known:
+                raise InputError(f"{name!r} is a control, so every set has it. Name instruments only.")
+            if name not in known:
+                raise unknown_name("moment", name, known)
+            found.update(known[name])
+        return tuple(sorted(found))
+
+    def of_mask(self, mask: Array) -> tuple[str, ...]:
+        return tuple(self.moments[i] for i in np.flatnonzero(mask))
+
+
+class Estimates(NamedTuple):
+    """One set's reported fit, as NumPy arrays in the order of ``param_names``."""
+
+    params: np.ndarray
+    #: The covariance of ``params``, small-sample scaling included.
+    cov: np.ndarray
+    j_stat: float
+    #: Which J this is, such as ``"Sargan"`` or ``"Hansen J (centred)"``.
+    j_name: str
+    #: Degrees of freedom for Student's t; ``None`` for the normal law.
+    df_resid: int | None = None
+    #: The HAC bandwidth used.
+    bandwidth: float | None = None
+    #: The k-class constant.
+    kappa: float | None = None
+    notes: tuple[str, ...] = ()
+
+
+class Model:
+    """Base of the models.
+
+    A model is a pytree. Built from concrete arrays it checks its data and holds NumPy arrays; built
+    inside a study it holds traced arrays, and checks their shapes alone.
+    """
+
+    #: The attributes that hold arrays. Every other attribute must be hashable.
+    _arrays: ClassVar[tuple[str, ...]] = ("_layout",)
+    _names: Names
+    _layout: Layout
+    #: What the user should know about how the data were read, such as rows dropped.
+    notes: tuple[str, ...] = ()
+
+    def __init_subclass__(cls) -> None:
+        jax.tree_util.register_pytree_node(cls, cls._flatten, cls._unflatten)
+
+    @property
+    def moment_names(self) -> tuple[str, ...]:
+        """The candidate moments, without controls."""
+        return self._names.moments
+
+    @property
+    def param_names(self) -> tuple[str, ...]:
+        """All the parameters, controls first."""
+        return self._names.controls + self._names.params
+
+    @property
+    def nobs(self) -> int:
+        """The number of rows in use."""
+        raise NotImplementedError
+
+    def _problem(self, method: Method) -> Problem:
+        """The statistics that the engines need. Raises ``InputError`` for a method that does not apply."""
+        raise NotImplementedError
+
+    def _estimates(self, mask: np.ndarray, method: Method) -> Estimates:
+        """The stable fit of one set, on the host. Raises an error that names the cause if it fails."""
+        raise NotImplementedError
+
+    def _resampled(self, rows: Array, layout: Layout) -> Self:
+        """The model on these rows, which may repeat and may be traced.
+
+        ``layout`` describes the new rows; those with ``layout.present`` at 0 are padding.
+        """
+        raise NotImplementedError
+
+    def _require_layout(self, method: Method) -> None:
+        if isinstance(method.cov, Cluster) and self._layout.clusters is None:
+            raise InputError("cov='cluster' needs clusters. Build the model with clusters=...")
+
+    def _replaced(self, **attributes: Any) -> Self:
+        copy = object.__new__(type(self))
+        vars(copy).update(vars(self), **attributes)
+        return copy
+
+    def _flatten(self) -> tuple[list[Any], tuple[tuple[str, Any], ...]]:
+        static = tuple(sorted(item for item in vars(self).items() if item[0] not in self._arrays))
+        return [getattr(self, name) for name in self._arrays], static
+
+    @classmethod
+    def _unflatten(cls, static: tuple[tuple[str, Any], ...], arrays: Iterable[Any]) -> Self:
+        model = object.__new__(cls)
+        vars(model).update(static, **dict(zip(cls._arrays, arrays, strict=True)))
+        return model
+
+
+def as_model(value: Any) -> Model:
+    if not isinstance(value, Model):
+        raise InputError(
+            f"Expected a model, not {type(value).__name__}. Build one with LinearIV, LinearIV.from_formula, "
+            "NonlinearIV or MomentModel."
+        )
+    return value

@@ -1,0 +1,98 @@
+"""What a study or a bootstrap applies to each data set."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+
+import jax
+
+from gmmjax.choices.method import Method
+from gmmjax.criteria.base import Context
+from gmmjax.engine.arrays import Array
+from gmmjax.engine.problem import Problem
+from gmmjax.engine.tuning import Tuning
+from gmmjax.models.base import Model
+from gmmjax.search.choose import Choice, choose
+from gmmjax.search.request import Request
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Outcome:
+    """What one procedure gave on one data set: what a study's ``measures`` function receives.
+
+    Attributes
+    ----------
+    params
+        The estimates, shape (q,), without controls.
+    names
+        What they estimate: the model's parameters, or the target of a focused procedure.
+    truth
+        Their true values, shape (q,); ``None`` if the study was given none.
+    status
+        A :class:`Status`. Unless it is ``OK`` the replication counts as a failure.
+    std_errors
+        Shape (q,), or ``None``.
+    included
+        The moments used, shape (k,), or ``None``.
+    measures
+        Further figures by name, each of shape () or (q,). A study reports the median of those whose name
+        ends in ``width``, and the mean of the others.
+    """
+
+    params: Array
+    names: tuple[str, ...] = field(metadata={"static": True})
+    truth: Array
+    status: Array
+    std_errors: Array = None
+    included: Array = None
+    measures: dict[str, Array] = field(default_factory=dict)
+
+
+class Workspace:
+    """One traced data set, and the work that its procedures share."""
+
+    def __init__(
+        self, model: Model, procedures: Iterable["Procedure"], tuning: Tuning, key: Array, truth: Array = None
+    ) -> None:
+        self.model, self.tuning = model, tuning
+        #: For a procedure's own draws; the same for every procedure, and apart from the data's.
+        self.key = key
+        #: The true parameters (p,), without controls, or ``None``.
+        self.truth = truth
+        self._requests = [request for procedure in procedures for request in procedure._requests(model)]
+        self._problems: dict[Method, Problem] = {}
+        self._choices: dict[Request, Choice] = {}
+
+    def problem(self, method: Method) -> Problem:
+        if method not in self._problems:
+            problem = self.model._problem(method)
+            self._problems[method] = problem.second_try() or problem
+        return self._problems[method]
+
+    def context(self, request: Request) -> Context:
+        return Context(self.problem(request.method), self.model._names, request.space)
+
+    def choice(self, request: Request) -> Choice:
+        """The winner. Every request with this method and space is settled in the same pass."""
+        if request not in self._choices:
+            alike = [
+                other
+                for other in self._requests
+                if (other.method, other.space) == (request.method, request.space)
+            ]
+            alike = [other for other in dict.fromkeys([request, *alike]) if other not in self._choices]
+            choices = choose([other.criterion for other in alike], self.context(request), self.tuning)
+            self._choices.update(zip(alike, choices, strict=True))
+        return self._choices[request]
+
+
+@dataclass(frozen=True)
+class Procedure:
+    """Base of the procedures."""
+
+    def _requests(self, model: Model) -> list[Request]:
+        """The searches that ``_run`` will ask for, so that procedures can share a pass over the sets."""
+        return []
+
+    def _run(self, work: Workspace) -> Outcome:
+        raise NotImplementedError

@@ -1,0 +1,70 @@
+"""A search as the user asked for it, resolved against a model's names."""
+
+from dataclasses import dataclass
+from itertools import accumulate
+from typing import Any
+
+from gmmjax.choices.method import Method
+from gmmjax.choices.sets import Listed, Nested, Sets, Subsets, as_sets
+from gmmjax.criteria.base import Criterion
+from gmmjax.engine.space import Positions, Space
+from gmmjax.errors import InputError, counted, quoted, unknown_name
+from gmmjax.models.base import Names
+
+
+@dataclass(frozen=True)
+class Request:
+    """Requests with the same method and space share one pass over the sets."""
+
+    criterion: Criterion
+    method: Method
+    space: Space
+
+    @classmethod
+    def of(cls, criterion: Criterion, sets: Any, method: Method, names: Names) -> "Request":
+        space = space_of(criterion._sets(as_sets(sets), names), names)
+        return cls(criterion, criterion._method(method, names), space)
+
+
+def space_of(sets: Sets, names: Names) -> Space:
+    """The positions of the candidate sets. Raises if none of them could be identified."""
+    k, p = len(names.moments), len(names.params)
+    if isinstance(sets, Subsets):
+        keep = names.positions(sets.keep)
+        most = min(sets.max_size or k, k)
+        if most < len(keep):
+            raise InputError(
+                f"max_size={most} is below the {counted(len(keep), 'moment')} in keep. Raise it."
+            )
+        space = Space(k, keep, _units(sets.blocks, keep, names), p, most)
+    elif isinstance(sets, Nested):
+        keep = names.positions(sets.keep)
+        growing = accumulate(((i,) for i in range(k) if i not in keep), initial=keep)
+        space = Space(k, listed=tuple(tuple(sorted(members)) for members in growing if len(members) >= p))
+    else:
+        assert isinstance(sets, Listed)
+        if not all(sets.members):
+            raise InputError("One of the listed sets is empty. Name at least one moment in each.")
+        space = Space(k, listed=tuple(dict.fromkeys(names.positions(members) for members in sets.members)))
+    if not space.counts or space.width < p:
+        raise InputError(
+            f"Every candidate set is under-identified: the model has {counted(p, 'parameter')}, and no set "
+            f"has that many moments (the model has {k}). Add moments, or allow larger sets."
+        )
+    return space
+
+
+def _units(blocks: Any, keep: Positions, names: Names) -> tuple[Positions, ...]:
+    if isinstance(blocks, str):
+        grouped = [positions for kind, _, positions in names.groups if kind == blocks]
+        if not grouped and blocks != "term":
+            raise unknown_name("kind of blocks", blocks, {"term", *(kind for kind, _, _ in names.groups)})
+    else:
+        grouped = [names.positions(block) for block in blocks or ()]
+    members = [i for block in grouped for i in block]
+    if repeated := sorted({i for i in members if members.count(i) > 1}):
+        listed = quoted(names.moments[i] for i in repeated)
+        raise InputError(f"Blocks overlap in {listed}. Put each moment in one block at most.")
+    alone = [(i,) for i in range(len(names.moments)) if i not in members]
+    units = (tuple(i for i in block if i not in keep) for block in [*grouped, *alone])
+    return tuple(sorted(filter(None, units)))
