@@ -34,6 +34,24 @@ class LinearIV(Model):
         )
         self._names = Names(*labels, dependent="y")
 
+    @classmethod
+    def from_formula(cls, formula: str, data: Any) -> Self:
+        from formulaic import Formula, SimpleFormula
+        from formulaic.parser import DefaultFormulaParser
+
+        flags = DefaultFormulaParser.FeatureFlags.ALL
+        parsed = Formula(formula, _parser=DefaultFormulaParser(feature_flags=flags), _ordering="none")
+        controls = [term for term in parsed.rhs.root if term.origin is None]
+        stage = parsed.rhs.deps[0]
+        excluded = [term for term in stage.rhs if term != "1"]
+        terms = [*controls, *excluded, *stage.lhs, *parsed.lhs]
+        matrix = SimpleFormula(terms, _ordering="none").get_model_matrix(data, context={})
+        found = {row.term: row.columns for row in matrix.model_spec.structure}
+        y, x, z, w = ([c for t in part for c in found[t]] for part in (parsed.lhs, stage.lhs, excluded, controls))
+        model = cls(*(matrix[part].to_numpy(float) for part in (y, x, z, w)))
+        model._names = Names(tuple(z), tuple(x), tuple(w), y[0])
+        return model
+
     @property
     def nobs(self) -> int:
         present = self._layout.present

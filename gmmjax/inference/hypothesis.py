@@ -1,0 +1,74 @@
+"""The outcome of a hypothesis test."""
+
+import math
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True, repr=False)
+class HypothesisTest:
+    """A test statistic with its reference law.
+
+    Attributes
+    ----------
+    name
+        Which test this is, such as ``"Sargan"``.
+    stat, pval
+        The statistic and its p-value; NaN if the test is undefined.
+    df
+        The degrees of freedom; for an F test, the numerator's.
+    df_denom
+        The denominator's degrees of freedom for an F test, else ``None``.
+    null
+        The null hypothesis, in words.
+    reason
+        Why the test is undefined, or ``None``.
+    distribution
+        The reference law, such as ``"chi2(2)"`` or ``"F(2, 424)"``.
+
+    Examples
+    --------
+    >>> chi2_test("Sargan", 1.115043, 2)
+    Sargan: chi2(2) = 1.115, p = 0.5726
+    >>> undefined_test("Sargan", "exactly identified")
+    Sargan: undefined (exactly identified)
+    """
+
+    name: str
+    stat: float
+    df: int
+    pval: float
+    df_denom: int | None = None
+    null: str = ""
+    reason: str | None = None
+    distribution: str = ""
+
+    @property
+    def _outcome(self) -> str:
+        """The test without its name, as summaries print it."""
+        if self.reason is not None:
+            return f"undefined ({self.reason})"
+        size = f"{self.stat:,.3f}" if self.stat < 1e9 else f"{self.stat:.3e}"
+        pval = "p < 0.0001" if self.pval < 1e-4 else f"p = {self.pval:.4f}"
+        return f"{self.distribution} = {size}, {pval}" if self.distribution else f"{size}, {pval}"
+
+    def __repr__(self) -> str:
+        return f"{self.name}: {self._outcome}"
+
+
+def chi2_test(name: str, stat: float, df: int, null: str = "") -> HypothesisTest:
+    from scipy.special import chdtrc
+
+    pval = float(chdtrc(df, max(stat, 0)))
+    return HypothesisTest(name, float(stat), int(df), pval, null=null, distribution=f"chi2({df})")
+
+
+def f_test(name: str, stat: float, df: int, df_denom: int, null: str = "") -> HypothesisTest:
+    from scipy.special import fdtrc
+
+    pval = float(fdtrc(df, df_denom, max(stat, 0)))
+    law = f"F({df}, {df_denom})"
+    return HypothesisTest(name, float(stat), int(df), pval, int(df_denom), null, distribution=law)
+
+
+def undefined_test(name: str, reason: str, df: int = 0, null: str = "") -> HypothesisTest:
+    return HypothesisTest(name, math.nan, int(df), math.nan, null=null, reason=reason)
