@@ -1,0 +1,134 @@
+"""Printed results: one description, shown as text, HTML, LaTeX or CSV."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, Self
+
+import pandas as pd
+
+from gmmjax.data.writing import PathLike, checked_suffix, frame_to_csv, printable, write_text
+from gmmjax.report.formats import html, latex, text
+from gmmjax.report.formats.cells import Page, cell, grid_of
+
+SUFFIXES = (".txt", ".html", ".tex", ".csv")
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """A frame to print. Leave numbers as numbers: each form decides how many digits to show.
+
+    NaN prints as an empty cell and a tuple of names as a list. A column named like ``p-value`` or
+    ``pval`` gets four decimals, and one named ``score`` enough to tell its values apart.
+    """
+
+    frame: pd.DataFrame
+    title: str = ""
+    index: bool = True
+
+
+class Summary(str):
+    """A printed result. It is its own text, and converts to HTML, LaTeX and CSV.
+
+    Names that come from the data stay text in every form: they are escaped in HTML and LaTeX, and are
+    never a formula to a spreadsheet.
+    """
+
+    _page: Page
+    _facts: dict[str, object]
+    _tables: tuple[Table, ...]
+
+    @classmethod
+    def of(
+        cls,
+        title: str,
+        facts: Mapping[str, object],
+        tables: Sequence[Table] = (),
+        notes: Sequence[str] = (),
+    ) -> Self:
+        """Lay out a title, named facts, tables and closing notes. A fact that is None is left out.
+
+        >>> Summary.of("A fit", {"Observations": 2216, "Instruments": ("nearc2", "nearc4")})
+        A fit
+        ============================
+        Observations  2,216
+        Instruments   nearc2, nearc4
+        """
+        known = {name: value for name, value in facts.items() if value is not None}
+        page = Page(
+            printable(title),
+            tuple((printable(name), _fact(name, value)) for name, value in known.items()),
+            tuple(grid_of(table.frame, table.title, table.index) for table in tables),
+            tuple(printable(note) for note in notes if note),
+        )
+        summary = cls(text.render(page))
+        summary._page, summary._facts = page, known
+        summary._tables = tuple(Table(table.frame.copy(), table.title, table.index) for table in tables)
+        return summary
+
+    def to_html(self) -> str:
+        """An HTML fragment."""
+        return html.render(self._page)
+
+    def to_latex(self) -> str:
+        r"""LaTeX to ``\input`` in a document that loads ``booktabs``."""
+        return latex.render(self._page)
+
+    def to_csv(self) -> str:
+        """The tables at full precision, then the facts and the notes, with an empty line between them."""
+        blocks = []
+        for number, table in enumerate(self._tables):
+            # The first line of the file stays a header, for programs that read it.
+            heading = _lines([table.title]) if number and table.title else ""
+            blocks.append(heading + frame_to_csv(table.frame, index=table.index))
+        if self._facts:
+            facts = pd.DataFrame(list(self._facts.items()), columns=[self._page.title, ""], dtype=object)
+            blocks.append(frame_to_csv(facts))
+        if self._page.notes:
+            blocks.append(_lines(["Notes", *self._page.notes]))
+        return "\n".join(blocks)
+
+    def save(self, path: PathLike) -> None:
+        """Write the form that the extension names: ``.txt``, ``.html``, ``.tex`` or ``.csv``.
+
+        If the write fails, an earlier file of that name stays whole.
+        """
+        forms = {
+            ".txt": self.__str__,
+            ".html": lambda: html.document(self._page),
+            ".tex": self.to_latex,
+            ".csv": self.to_csv,
+        }
+        write_text(forms[checked_suffix(path, SUFFIXES)]().rstrip("\n") + "\n", path)
+
+    def __repr__(self) -> str:
+        return str(self)
+
+    def _repr_html_(self) -> str:
+        return self.to_html()
+
+    def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
+        printer.text(str(self))
+
+
+class Result:
+    """Makes a result print as its summary, in a terminal and in a notebook."""
+
+    def summary(self) -> Summary:
+        raise NotImplementedError
+
+    def __repr__(self) -> str:
+        return str(self.summary())
+
+    def __str__(self) -> str:
+        return str(self.summary())
+
+    def _repr_html_(self) -> str:
+        return self.summary().to_html()
+
+
+def _fact(name: str, value: object) -> str:
+    return str(value) if name.lower() == "seed" and isinstance(value, int) else cell(value)
+
+
+def _lines(lines: Sequence[str]) -> str:
+    return frame_to_csv(pd.DataFrame({lines[0]: lines[1:]}, dtype=object))
