@@ -18,6 +18,7 @@ if TYPE_CHECKING:
 
 PathLike = str | os.PathLike[str]
 FRAME_SUFFIXES = (".csv", ".tsv", ".parquet")
+PLOT_SUFFIXES = (".png", ".pdf", ".svg")
 _FORMULA_STARTS = ("=", "+", "-", "@")
 
 
@@ -96,12 +97,15 @@ def write_frame(frame: pd.DataFrame, path: PathLike, *, index: bool = False) -> 
 
 def frame_to_csv(frame: pd.DataFrame, *, index: bool = False, delimiter: str = ",") -> str:
     """CSV text in which no cell, name or label is a formula to a spreadsheet."""
+    import pandas as pd
+
     safe = frame.rename(index=spreadsheet_cell, columns=spreadsheet_cell)
     safe.index.names = [spreadsheet_cell(name) for name in safe.index.names]
     safe.columns.names = [spreadsheet_cell(name) for name in safe.columns.names]
     for position, dtype in enumerate(frame.dtypes):
         if dtype.kind not in "biufmM":
-            safe.isetitem(position, safe.iloc[:, position].astype(object).map(spreadsheet_cell))
+            cells = [spreadsheet_cell(value) for value in frame.iloc[:, position]]
+            safe.isetitem(position, pd.Series(cells, index=safe.index, dtype=object))
     return safe.to_csv(index=index, sep=delimiter, lineterminator="\n")
 
 
