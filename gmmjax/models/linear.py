@@ -47,7 +47,9 @@ class LinearIV(Model):
         terms = [*controls, *excluded, *stage.lhs, *parsed.lhs]
         matrix = SimpleFormula(terms, _ordering="none").get_model_matrix(data, context={})
         found = {row.term: row.columns for row in matrix.model_spec.structure}
-        y, x, z, w = ([c for t in part for c in found[t]] for part in (parsed.lhs, stage.lhs, excluded, controls))
+        y, x, z, w = (
+            [c for t in part for c in found[t]] for part in (parsed.lhs, stage.lhs, excluded, controls)
+        )
         model = cls(*(matrix[part].to_numpy(float) for part in (y, x, z, w)))
         model._names = Names(tuple(z), tuple(x), tuple(w), y[0])
         return model
@@ -75,3 +77,10 @@ class LinearIV(Model):
         present = xp.ones(len(rows)) if layout.present is None else layout.present
         columns = Columns(*((xp.asarray(part)[rows].T * present).T for part in self._columns))
         return self._replaced(_columns=columns, _layout=layout)
+
+    def _estimates(self, mask: np.ndarray, method: Method) -> Any:
+        from gmmjax.models.linear_fit import Sample, fit_one_set
+
+        rows = self._standardized(method)
+        sample = Sample(rows, self._long_run(method, rows), self._names, self.nobs, 1.0, 0, 0)
+        return fit_one_set(sample, mask, method)

@@ -1,0 +1,62 @@
+"""Fit one set of moments."""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from gmmjax.choices.covariances import Covariance
+from gmmjax.choices.estimators import Estimator
+from gmmjax.choices.method import Method
+from gmmjax.choices.validation import name_tuple
+from gmmjax.engine.arrays import is_traced
+from gmmjax.errors import InputError
+from gmmjax.models.base import Model, as_model
+from gmmjax.report.fit import Fit
+
+
+def fit(
+    model: Model,
+    moments: str | Iterable[str] | None = None,
+    *,
+    estimator: Estimator | str = "two_step",
+    cov: Covariance | str = "robust",
+) -> Fit:
+    """Fit a model on one set of moments.
+
+    The defaults are those of Stata's ``ivreg2, gmm2s robust center``.
+
+    Parameters
+    ----------
+    model
+        A :class:`LinearIV`, :class:`NonlinearIV` or :class:`MomentModel`.
+    moments
+        The instruments or moments to use, by name; all of them by default. A formula term such as
+        ``"C(region)"`` names all its columns. Controls are always used, and so are the model's rows.
+    estimator
+        ``"2sls"``, ``"liml"``, ``"fuller"``, ``"one_step"``, ``"two_step"``, ``"iterated"``, ``"cue"``, or an
+        object such as ``TwoSLS(small_sample=True)``.
+    cov
+        ``"homoskedastic"``, ``"robust"``, ``"cluster"``, ``"hac"``, or an object such as ``HAC(bandwidth=5)``.
+
+    Raises
+    ------
+    InputError
+        If the moments are too few or collinear, or the clusters too few.
+    EstimationError
+        If the weight is singular, or an iterative estimator does not converge.
+
+    Examples
+    --------
+    >>> import gmmjax as gj
+    >>> formula = "lwage ~ exper + expersq + [educ ~ motheduc + fatheduc + huseduc]"
+    >>> result = gj.fit(gj.LinearIV.from_formula(formula, gj.load_data("mroz")), estimator="2sls")
+    >>> print(f"{result.params['educ']:.4f} ({result.std_errors['educ']:.4f})")
+    0.0804 (0.0216)
+    """
+    model, method = as_model(model), Method.of(estimator, cov)
+    if is_traced(model):
+        raise InputError("fit needs real data. Inside a study, use the procedure Estimate(...).")
+    mask = np.ones(len(model.moment_names), bool)
+    if moments is not None:
+        mask = np.isin(np.arange(len(mask)), model._names.positions(name_tuple(moments)))
+    return Fit._of(model, mask, method)

@@ -1,0 +1,137 @@
+"""Inference from an estimate and its covariance: intervals, Wald tests and the delta method."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+
+from gmmjax.choices.validation import probability
+from gmmjax.engine.arrays import Array, in_float64
+from gmmjax.errors import InputError, counted, quoted, unknown_name
+from gmmjax.inference.hypothesis import HypothesisTest, chi2_test, f_test, undefined_test
+from gmmjax.models.base import Estimates
+
+
+def coefficient_table(
+    names: Sequence[str], values: np.ndarray, cov: np.ndarray, df_resid: int | None, level: float = 0.95
+) -> pd.DataFrame:
+    """Estimates with their errors, tests of 0 and intervals; from Student's t if ``df_resid`` is given."""
+    from scipy import special
+
+    tail = (1 - probability("level", level)) / 2
+    errors = np.sqrt(np.maximum(np.diag(cov), 0))
+    ratio = values / np.where(errors > 0, errors, np.nan)
+    if df_resid is None:
+        pvalues, reach = 2 * special.ndtr(-np.abs(ratio)), -special.ndtri(tail) * errors
+    else:
+        pvalues, reach = (
+            2 * special.stdtr(df_resid, -np.abs(ratio)),
+            -special.stdtrit(df_resid, tail) * errors,
+        )
+    columns = {"estimate": values, "std_error": errors, "tstat": ratio, "pvalue": pvalues}
+    return pd.DataFrame(columns | {"lower": values - reach, "upper": values + reach}, index=list(names))
+
+
+def wald_test(estimates: Estimates, names: Sequence[str], restrictions: Any, value: Any) -> HypothesisTest:
+    matrix, target = _restrictions(restrictions, value, names)
+    count = len(matrix)
+    null = ", ".join(_in_words(row, goal, names) for row, goal in zip(matrix, target, strict=True))
+    errors = np.sqrt(np.maximum(np.diag(estimates.cov), 0))
+    unit = matrix * np.where(errors > 0, errors, 1)
+    lengths = np.linalg.norm(unit, axis=1)
+    if not lengths.all() or np.linalg.matrix_rank(unit / lengths[:, None]) < count:
+        raise InputError(f"The restrictions repeat or contradict one another: {null}. Leave one out.")
+    cov = matrix @ estimates.cov @ matrix.T / np.outer(lengths, lengths)
+    if not np.linalg.eigvalsh(cov)[0] > 1e-13:
+        return undefined_test("Wald", "the covariance of the restrictions is singular", count, null)
+    gap = (matrix @ estimates.params - target) / lengths
+    stat = gap @ np.linalg.solve(cov, gap)
+    if estimates.df_resid is None:
+        return chi2_test("Wald", stat, count, null)
+    return f_test("Wald", stat / count, count, estimates.df_resid, null)
+
+
+@in_float64
+def delta_method(estimates: Estimates, function: Callable[[Array], Any], level: float) -> pd.DataFrame:
+    """``function`` maps the parameter vector to a number, an array or a dict of them."""
+    labels: list[str] = []
+
+    def flat(vector: Array) -> tuple[Array, Array]:
+        output = function(vector)
+        parts = output if isinstance(output, Mapping) else {"value": output}
+        arrays = {str(name): jnp.asarray(part, dtype=float) for name, part in parts.items()}
+        for name, array in arrays.items():
+            labels.extend([f"{name}[{i}]" for i in range(array.size)] if array.ndim else [name])
+        values = jnp.concatenate([array.ravel() for array in arrays.values()])
+        return values, values
+
+    try:
+        jacobian, values = jax.device_get(jax.jacfwd(flat, has_aux=True)(jnp.array(estimates.params)))
+    except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
+        raise InputError(
+            "JAX cannot differentiate the function. Use jax.numpy, not NumPy or math."
+        ) from error
+    if not (finite := np.isfinite(values) & np.isfinite(jacobian).all(1)).all():
+        raise InputError(
+            f"{quoted(np.array(labels)[~finite])} or its derivative is not finite at the estimate."
+        )
+    return coefficient_table(labels, values, jacobian @ estimates.cov @ jacobian.T, estimates.df_resid, level)
+
+
+def _restrictions(given: Any, value: Any, names: Sequence[str]) -> tuple[np.ndarray, np.ndarray]:
+    """R and r of R theta = r."""
+    if isinstance(given, Mapping):
+        if value is not None:
+            raise InputError("A dict of restrictions holds its own values. Leave value out.")
+        given, value = list(given), list(given.values())
+    given = [given] if isinstance(given, str) else given
+    if np.ndim(given) == 1 and len(given) and all(isinstance(item, str) for item in given):
+        parsed = [_equations(text, names) for text in given]
+        matrix, offset = (np.concatenate(parts) for parts in zip(*parsed, strict=True))
+    else:
+        if isinstance(given, pd.DataFrame):
+            for name in set(given.columns) - set(names):
+                raise unknown_name("parameter", name, names)
+            given = given.reindex(columns=list(names), fill_value=0)
+        matrix = np.atleast_2d(np.asarray(given, dtype=float))
+        offset = np.zeros(len(matrix))
+    if matrix.shape[1:] != (len(names),) or not matrix.size or not np.isfinite(matrix).all():
+        raise InputError(
+            f"A restriction matrix needs a finite column for each of {quoted(names)}; its shape is {matrix.shape}."
+        )
+    target = np.ravel(np.asarray(0 if value is None else value, dtype=float))
+    if len(target) not in (1, len(matrix)) or not np.isfinite(target).all():
+        raise InputError(
+            f"value must hold one finite number, or one for each of {counted(len(matrix), 'restriction')}."
+        )
+    return matrix, offset + target
+
+
+def _equations(text: str, names: Sequence[str]) -> tuple[np.ndarray, np.ndarray]:
+    if text in names:
+        return np.array([[float(name == text) for name in names]]), np.zeros(1)
+    from formulaic.errors import FormulaicError
+    from formulaic.utils.constraints import LinearConstraints
+
+    try:
+        parsed = LinearConstraints.from_spec(text, list(names))
+    except KeyError as error:
+        raise unknown_name("parameter", error.args[0], names) from None
+    except (FormulaicError, RuntimeError, ValueError, SyntaxError, ZeroDivisionError):
+        raise InputError(
+            f"Cannot read the restriction {text!r}. Write linear equations such as 'a = 0' or 'a + 2 * b = 1', "
+            "with backticks round a name that has spaces or brackets."
+        ) from None
+    return parsed.constraint_matrix, parsed.constraint_values
+
+
+def _in_words(row: np.ndarray, target: float, names: Sequence[str]) -> str:
+    terms = [
+        f"{'-' if weight < 0 else '+'} {'' if abs(weight) == 1 else f'{abs(weight):g} * '}{name}"
+        for weight, name in zip(row, names, strict=True)
+        if weight
+    ]
+    return f"{' '.join(terms).removeprefix('+ ') or 0} = {target + 0:g}"
