@@ -9,7 +9,6 @@ from matplotlib.ticker import MaxNLocator, PercentFormatter
 from gmmjax.report.plots import canvas
 from gmmjax.report.plots.canvas import BLUE, GREY, NORMAL, ORANGE, PALE, SMALL, WIDTH, plain
 
-_ROW = 0.17  # inches for a line of small type
 _LONGEST_NAME = 36
 _MOST_SETS = 40
 _MOST_BARS = 60
@@ -31,13 +30,14 @@ def selection(
         Booleans: the same rows, and a column a moment.
     """
     best, included = best.iloc[:_MOST_SETS], included.iloc[:_MOST_SETS]
-    heights = [1.5, 1.7, _ROW * (included.shape[1] + 0.5)]
+    names = [plain(name, wrap=_LONGEST_NAME, most=2 * _LONGEST_NAME) for name in included.columns]
+    heights = [1.5, 1.7, (len(names) + 0.5) * _row_height(names)]
     figure = canvas.new_figure(WIDTH, sum(heights) + 1.7)
     scores, estimates, grid = figure.subplots(3, 1, height_ratios=heights)
     estimates.sharex(grid)
     _draw_scores(scores, by_size, criterion)
     _draw_estimates(estimates, best, parameter)
-    _draw_membership(grid, included)
+    _draw_membership(grid, included.to_numpy(dtype=bool), names)
     return canvas.finished(figure)
 
 
@@ -47,8 +47,7 @@ def shares(series: pd.Series, *, title: str, label: str) -> Figure:
         label = f"{label} (the {_MOST_BARS} largest of {len(series):,})"
         series = series[series.rank(ascending=False, method="first").to_numpy() <= _MOST_BARS]
     names = [plain(_joined(name), wrap=_LONGEST_NAME, most=3 * _LONGEST_NAME) for name in series.index]
-    lines = max((name.count("\n") + 1 for name in names), default=1)
-    figure = canvas.new_figure(WIDTH, 1.1 + len(series) * (0.09 + 0.13 * lines), title)
+    figure = canvas.new_figure(WIDTH, 1.1 + len(series) * (_row_height(names) + 0.05), title)
     axes = figure.subplots()
     canvas.style(axes, grid="x")
     values = series.to_numpy(dtype=float)
@@ -60,6 +59,11 @@ def shares(series: pd.Series, *, title: str, label: str) -> Figure:
     axes.xaxis.set_major_formatter(PercentFormatter(1))
     axes.set_xlabel(plain(label, wrap=70), fontsize=NORMAL)
     return canvas.finished(figure)
+
+
+def _row_height(names: list[str]) -> float:
+    """In inches, for names in small type that may have been wrapped."""
+    return 0.17 + 0.12 * max((name.count("\n") for name in names), default=0)
 
 
 def _joined(name: object) -> object:
@@ -111,15 +115,14 @@ def _readable_range(estimate: np.ndarray, lower: np.ndarray, upper: np.ndarray) 
     return bottom - margin, top + margin
 
 
-def _draw_membership(axes: Axes, included: pd.DataFrame) -> None:
-    used = included.to_numpy(dtype=bool)
+def _draw_membership(axes: Axes, used: np.ndarray, names: list[str]) -> None:
     n_sets, n_moments = used.shape
     sets, moments = np.indices(used.shape)
     colours = np.where(used, np.where(sets == 0, ORANGE, BLUE), PALE)
     axes.scatter(sets.ravel() + 1, moments.ravel(), s=np.where(used, 30, 10).ravel(), c=colours.ravel())
     for row in range(0, n_moments, 2):
         axes.axhspan(row - 0.5, row + 0.5, color="#F6F6F6", lw=0, zorder=0)
-    axes.set_yticks(range(n_moments), [plain(name, most=_LONGEST_NAME) for name in included.columns])
+    axes.set_yticks(range(n_moments), names)
     axes.set_xticks(range(1, n_sets + 1, 1 if n_sets <= 20 else 3))
     axes.set(xlim=(0.5, n_sets + 0.5), ylim=(n_moments - 0.5, -0.5))
     axes.spines[:].set_visible(False)

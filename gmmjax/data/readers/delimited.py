@@ -1,0 +1,87 @@
+"""CSV, TSV and their relatives."""
+
+import csv
+import io
+import re
+from collections import Counter
+from collections.abc import Iterator
+from itertools import chain, islice
+from typing import IO
+
+import pandas as pd
+
+from gmmjax.data.readers import encodings, layout
+from gmmjax.data.readers.options import ReadOptions
+from gmmjax.errors import InputError
+
+_DELIMITERS = "\t;|,"  # a tie goes to the earlier, since commas also occur inside numbers
+_LONGEST_LINE = 2**24
+
+
+class _LooseQuoteError(Exception):
+    """Something follows a closing quote, or a quote never closes."""
+
+
+def read(file: IO[bytes], options: ReadOptions) -> pd.DataFrame:
+    encoding, errors = (options.encoding, "strict") if options.encoding else encodings.detect(file)
+    file.seek(0)
+    text = io.TextIOWrapper(file, encoding, errors, newline="")
+    try:
+        delimiter = options.delimiter or _delimiter(list(islice(_lines(text), layout.SAMPLE_ROWS)))
+        try:
+            return layout.frame_of(_rows(text, delimiter, strict=True), options, delimiter)
+        except _LooseQuoteError:
+            return layout.frame_of(_rows(text, delimiter, strict=False), options, delimiter)
+    except UnicodeError as error:
+        raise InputError(
+            f"It is not valid {encoding} text, or is cut short. Give the right encoding=NAME, "
+            "or save it again as UTF-8."
+        ) from error
+    finally:
+        text.detach()
+
+
+def _lines(text: IO[str]) -> Iterator[str]:
+    text.seek(0)
+    first = text.readline(_LONGEST_LINE).removeprefix("\ufeff")
+    for line in chain([first], iter(lambda: text.readline(_LONGEST_LINE), "")):
+        if len(line) >= _LONGEST_LINE - 1:
+            raise InputError(f"A line has over {_LONGEST_LINE:,} characters, so this is not a table.")
+        yield line
+
+
+def _delimiter(lines: list[str]) -> str:
+    """The one that cuts most lines into the same number of fields."""
+    if declared := re.fullmatch(r'"?sep=(.)"?\s*', lines[0]):
+        return declared[1]
+    lines = [re.sub(r'"[^"]*"', "x", line).strip(" \r\n") for line in lines if line.strip()]
+
+    def regularity(delimiter: str) -> int:
+        counts = Counter(line.count(delimiter) for line in lines if delimiter in line)
+        return max(counts.values(), default=0)
+
+    best = max(_DELIMITERS, key=regularity)
+    spaced = Counter(len(line.split()) for line in lines if " " in line)
+    aligned = max(spaced.values(), default=0) >= 0.9 * len(lines)
+    return " " if aligned and regularity(best) < len(lines) / 2 else best
+
+
+def _rows(text: IO[str], delimiter: str, strict: bool) -> Iterator[list[str]]:
+    """Loose quotes, as in ``"a" ,b``, are harmless unless one swallows the lines after it."""
+    reader = csv.reader(_lines(text), delimiter=delimiter, skipinitialspace=True, strict=strict)
+    line = 0
+    try:
+        for row in reader:
+            if not strict and reader.line_num > line + 1:
+                break
+            line = reader.line_num
+            yield [] if line == 1 and row and row[0].startswith("sep=") else row
+        else:
+            return
+    except csv.Error:
+        if strict:
+            raise _LooseQuoteError from None
+    raise InputError(
+        f"A quotation mark on line {line + 1:,} is not closed properly, or a cell there is very long. "
+        "Mend that line."
+    )

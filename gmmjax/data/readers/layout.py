@@ -1,0 +1,142 @@
+"""Finding the table among the rows of a text file or a sheet."""
+
+from collections.abc import Callable, Iterator, Sequence
+from itertools import chain, islice
+
+import pandas as pd
+import pyarrow as pa
+
+from gmmjax.data.readers import files
+from gmmjax.data.readers.numbers import NumberReader, is_number, is_word
+from gmmjax.data.readers.options import ReadOptions, clean_name, tell
+from gmmjax.errors import InputError, counted
+
+#: How many rows are examined for the delimiter, the header and the decimal mark.
+SAMPLE_ROWS = 200
+_CELLS_A_BATCH = 20_000
+_TOTALS = {"total", "totals", "grand total", "sum", "mean", "average"}
+
+Row = list[str]
+Numbered = tuple[int, Row]
+
+
+def frame_of(rows: Iterator[Row], options: ReadOptions, delimiter: str | None) -> pd.DataFrame:
+    """The typed table, indexed by row number. A sheet has no ``delimiter``, and its rows may end early."""
+    filled = ((number, row) for number, row in enumerate(rows, 1) if "".join(row).strip(" \t\xa0\x1a"))
+    if options.header_row:
+        filled = (item for item in filled if item[0] >= options.header_row)
+    sample = list(islice(filled, SAMPLE_ROWS))
+    if options.header_row and (not sample or sample[0][0] != options.header_row):
+        raise InputError(f"Row {options.header_row:,} is empty, so it cannot hold the column names.")
+    if not sample:
+        raise InputError("It holds no data.")
+    numeric = _usual_places(sample, is_number)
+    header = 0 if options.header_row else _header(sample, numeric)
+    titles, body = sample[header][1], sample[header + 1 :]
+    if len(body) > 1 and _is_all_words(body[0][1], numeric):
+        tell(f"Row {body.pop(0)[0]}, below the column names, has words in place of numbers and was left out.")
+    if delimiter is None:
+        titles = titles + [""] * (max(len(row) for _, row in sample) - len(titles))
+    names = [clean_name(title) or f"column_{place + 1}" for place, title in enumerate(titles)]
+    places = options.positions(names)
+
+    data = _rectangular(_without_footer(chain(body, filled)), titles, is_sheet=delimiter is None)
+    numbers, cells = _gather(data, places)
+    index = pd.Index(numbers, dtype="int64")
+    reader = NumberReader(options, delimiter, index, [row for _, row in body], cells)
+    columns = {
+        names[place]: reader.column(names[place], text) for place, text in zip(places, cells, strict=True)
+    }
+    for place in places:
+        if not titles[place].strip() and columns[names[place]].isna().all():
+            del columns[names[place]]
+    return pd.DataFrame(columns, index=index)
+
+
+def _usual_places(sample: Sequence[Numbered], test: Callable[[str], object]) -> set[int]:
+    """The columns in which most of the later rows pass ``test``."""
+    later = [row for _, row in sample[len(sample) // 2 :][:15]]
+    return {
+        place
+        for place in range(max(map(len, later)))
+        if 2 * sum(bool(test(row[place])) for row in later if place < len(row)) > len(later)
+    }
+
+
+def _header(sample: Sequence[Numbered], numeric: set[int]) -> int:
+    """The first row that spans the table, which titles and export details do not."""
+    used = _usual_places(sample, str.strip) - {0}  # a column of row labels often has no name
+    rows = [row for _, row in sample]
+    first = next((at for at, row in enumerate(rows) if len(used - _filled(row)) <= len(used) // 5), 0)
+    numbers = sum(is_number(rows[first][place]) for place in numeric & _filled(rows[first]))
+    if 2 * numbers > len(numeric):
+        if first and len(_filled(rows[first - 1])) > 1:
+            return first - 1
+        number = sample[first][0]
+        raise InputError(
+            f"Row {number} holds numbers where the column names should be. Add a row of names, "
+            f"or give header_row={number} if these are the names."
+        )
+    # Of two rows of words, the one with more gaps or repeats holds group names or units.
+    if first + 1 < len(rows) and _is_all_words(rows[first + 1], numeric):
+        upper, lower = (len({text.strip() for text in row} - {""}) for row in rows[first : first + 2])
+        return first + (lower > upper)
+    return first
+
+
+def _filled(row: Row) -> set[int]:
+    return {place for place, text in enumerate(row) if text.strip()}
+
+
+def _is_all_words(row: Row, numeric: set[int]) -> bool:
+    cells = [row[place] for place in numeric & _filled(row)]
+    return not any(map(is_number, cells)) and sum(map(is_word, cells)) >= max(2, len(numeric) / 2)
+
+
+def _without_footer(rows: Iterator[Numbered]) -> Iterator[Numbered]:
+    """Leave out notes and totals below the table. Rows like them further up are data."""
+    held: list[Numbered] = []
+    labels_totals = False
+    for item in rows:
+        row = item[1]
+        is_total = row[0].strip().lower() in _TOTALS
+        is_note = not (len(row) > 1 and row[1]) and is_word(row[0]) and not "".join(row[1:]).strip()
+        if (is_note or (is_total and not labels_totals)) and len(held) < 20:
+            held.append(item)
+            continue
+        if held:
+            labels_totals |= any(earlier[0].strip().lower() in _TOTALS for _, earlier in held)
+            yield from held
+            held = []
+        yield item
+    if held:
+        number, row = held[0]
+        tell(f"{counted(len(held), 'row')} below the table, from row {number:,} ({row[0][:40]!r}), left out.")
+
+
+def _rectangular(rows: Iterator[Numbered], titles: Row, is_sheet: bool) -> Iterator[Numbered]:
+    """A field too many or too few shifts values into the wrong columns, so it is never passed over."""
+    width, named = len(titles), max(_filled(titles), default=-1) + 1
+    for number, row in rows:
+        if len(row) != width:
+            too_long, too_short = "".join(row[width:]).strip(), len(row) < named
+            if not is_sheet and (too_long or too_short):
+                remedy = "Put quotes round values that hold the delimiter" if too_long else "Mend that row"
+                raise InputError(
+                    f"Row {number:,} has {counted(len(row), 'field')}, but the header has {named:,}. "
+                    f"{remedy}, or give the right delimiter=CHARACTER or header_row=NUMBER."
+                )
+            row = row + [""] * (width - len(row))
+        yield number, row
+
+
+def _gather(rows: Iterator[Numbered], places: Sequence[int]) -> tuple[list[int], list[pa.ChunkedArray]]:
+    """The row numbers and the wanted columns, packed batch by batch to spare memory."""
+    numbers: list[int] = []
+    chunks: list[list[pa.Array]] = [[] for _ in places]
+    while batch := list(islice(rows, max(_CELLS_A_BATCH // max(len(places), 20), 200))):
+        numbers += [number for number, _ in batch]
+        files.check_cells(len(numbers), len(places))
+        for place, column in zip(places, chunks, strict=True):
+            column.append(pa.array([row[place] for _, row in batch], pa.string()))
+    return numbers, [pa.chunked_array(column, pa.string()) for column in chunks]

@@ -1,0 +1,102 @@
+"""Reading the data files that users bring."""
+
+import os
+from collections.abc import Iterable
+from typing import IO, Any
+
+import pandas as pd
+
+from gmmjax.choices.validation import name_tuple, whole_number
+from gmmjax.data.readers import delimited, excel, files, typed
+from gmmjax.data.readers.options import ReadOptions
+from gmmjax.errors import InputError, quoted
+
+_READERS = {
+    "text": (delimited.read, {"encoding", "delimiter", "decimal", "header_row"}),
+    "Excel": (excel.read, {"sheet", "decimal", "header_row"}),
+    "Stata": (typed.read_stata, set()),
+    "Parquet": (typed.read_parquet, set()),
+}
+
+
+def read_data(
+    path: str | os.PathLike[str],
+    *,
+    columns: Iterable[str] | None = None,
+    sheet: str | int | None = None,
+    encoding: str | None = None,
+    delimiter: str | None = None,
+    decimal: str | None = None,
+    header_row: int | None = None,
+    missing: Iterable[str | float] = (),
+) -> pd.DataFrame:
+    """Read a local CSV, TSV, Stata, Excel or Parquet file, compressed or not.
+
+    The contents decide the format. The options are needed only when an error asks for one: what is
+    ambiguous is refused, and what had to be inferred or left out is told in a warning.
+
+    Parameters
+    ----------
+    columns
+        The columns to read; by default all. Faults in other columns do no harm.
+    sheet
+        An Excel sheet's name, or its number from 1. By default the first that holds a table of numbers.
+    encoding
+        A text file's encoding, such as ``"cp1250"``.
+    delimiter
+        The character between a text file's fields.
+    decimal
+        ``"."`` or ``","``. It decides whether ``1,234`` is over a thousand or just over one.
+    header_row
+        The row that holds the names, counted from 1.
+    missing
+        More values that mean missing, such as ``-99``, besides an empty cell, ``.``, ``NA`` and the like.
+
+    Returns
+    -------
+    DataFrame
+        Its index is each row's number as a spreadsheet or Stata shows it, so that a message about a row
+        leads to the right place in the file. Stata variables keep their numbers, whatever their value
+        labels or date formats. A numeric column with a stray word comes back as text, which a formula
+        refuses.
+    """
+    options = ReadOptions(
+        columns=None if columns is None else name_tuple(columns),
+        sheet=sheet,
+        encoding=encoding,
+        delimiter=delimiter,
+        decimal=decimal,
+        header_row=None if header_row is None else whole_number("header_row", header_row),
+        missing=name_tuple(missing),
+    )
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"read_data needs the path of a file, not a {type(path).__name__}.")
+    try:
+        with files.opened(path) as file:
+            frame = _read(file, options)
+    except InputError as error:
+        raise InputError(f"Cannot read {os.fspath(path)!r}. {error}") from error.__cause__
+    frame.index.name = "row"
+    return frame
+
+
+def _read(file: IO[bytes], options: ReadOptions) -> pd.DataFrame:
+    kind = files.kind_of(file)
+    reader, understood = _READERS[kind]
+    layout: dict[str, Any] = {
+        name: getattr(options, name) for name in ("sheet", "encoding", "delimiter", "decimal", "header_row")
+    }
+    if idle := [name for name, value in layout.items() if value is not None and name not in understood]:
+        raise InputError(f"The option {quoted(idle)} does not apply to {kind} files. Leave it out.")
+    frame = reader(file, options)
+    if not len(frame):
+        raise InputError("It has column names but no rows of data.")
+    return _without_codes(frame, options.missing)
+
+
+def _without_codes(frame: pd.DataFrame, missing: tuple[str, ...]) -> pd.DataFrame:
+    """A numeric code is missing however the file spells it: -99, -99.0 or -9.9e1."""
+    codes = pd.to_numeric(pd.Series(missing, dtype=object), errors="coerce").dropna()
+    for name in frame.select_dtypes("number") if len(codes) else ():
+        frame[name] = frame[name].mask(frame[name].isin(codes))
+    return frame
