@@ -186,6 +186,22 @@ def test_every_digit_survives(tmp_path_factory, values, mark):
     assert gj.read_data(path)["a"].tolist() == values
 
 
+@pytest.mark.filterwarnings("ignore:1 row below the table")
+@pytest.mark.parametrize(
+    "last",
+    ["", "\n", ",,\n", "Total,1,2\n", "A note,,\n", 'a, "7", "x"\n', 'a,7,"x\ny"\n', "\nb,7,x", "a,7,x"],
+)
+def test_long_files_read_the_same_in_bulk_as_row_by_row(read, last):
+    text = "Title\n\nname,value,note\n" + "".join(f'"n, {i}",{i / 7},\n' for i in range(300)) + last
+    pd.testing.assert_frame_equal(read(text), read(text.encode("utf-16")), check_exact=True)
+
+
+@pytest.mark.parametrize(("fault", "cause"), [("1\n", "Row 302 has 1 field"), ('1,"x\n', "line 302")])
+def test_a_fault_deep_in_a_long_file_is_found(read, fault, cause):
+    with pytest.raises(gj.InputError, match=cause):
+        read("a,b\n" + "1,x\n" * 300 + fault + "1,x\n" * 3)
+
+
 def test_the_index_is_the_row_in_the_file(read):
     frame = read("A title\n\na;b\n1,5;1\n\nabout 2;2\n3,5;3\n4,5;4\n")
     assert frame["a"].to_dict() == {4: "1.5", 6: "about 2", 7: "3.5", 8: "4.5"}

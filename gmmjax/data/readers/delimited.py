@@ -4,13 +4,16 @@ import csv
 import io
 import re
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from functools import partial
 from itertools import chain, islice
 from typing import IO
 
 import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
 
-from gmmjax.data.readers import encodings, layout
+from gmmjax.data.readers import encodings, files, layout
 from gmmjax.data.readers.options import ReadOptions
 from gmmjax.errors import InputError
 
@@ -28,8 +31,10 @@ def read(file: IO[bytes], options: ReadOptions) -> pd.DataFrame:
     text = io.TextIOWrapper(file, encoding, errors, newline="")
     try:
         delimiter = options.delimiter or _delimiter(list(islice(_lines(text), layout.SAMPLE_ROWS)))
+        is_plain = encoding == "utf-8" and errors == "strict" and delimiter.isascii() and delimiter != " "
+        in_bulk = partial(_in_bulk, file, delimiter) if is_plain else None
         try:
-            return layout.frame_of(_rows(text, delimiter, strict=True), options, delimiter)
+            return layout.frame_of(_rows(text, delimiter, strict=True), options, delimiter, in_bulk)
         except _LooseQuoteError:
             return layout.frame_of(_rows(text, delimiter, strict=False), options, delimiter)
     except UnicodeError as error:
@@ -85,3 +90,29 @@ def _rows(text: IO[str], delimiter: str, strict: bool) -> Iterator[list[str]]:
         f"A quotation mark on line {line + 1:,} is not closed properly, or a cell there is very long. "
         "Mend that line."
     )
+
+
+def _in_bulk(
+    file: IO[bytes], delimiter: str, first_row: int, width: int, places: Sequence[int]
+) -> dict[int, pa.ChunkedArray] | None:
+    """Arrow's parser is several times faster. It serves if every line turns out to be one full row."""
+    from pyarrow import csv as arrow
+
+    resume_at = file.tell()
+    file.seek(0)
+    content = file.read()
+    file.seek(resume_at)
+    n_rows = content.count(b"\n") + (not content.endswith(b"\n")) - (first_row - 1)
+    files.check_cells(n_rows, len(places))
+    names = [str(place) for place in places]
+    try:
+        table = arrow.read_csv(
+            pa.BufferReader(content),
+            arrow.ReadOptions(skip_rows=first_row - 1, column_names=[str(place) for place in range(width)]),
+            arrow.ParseOptions(delimiter=delimiter),
+            arrow.ConvertOptions(include_columns=names, column_types=dict.fromkeys(names, pa.string())),
+        )
+    except pa.ArrowInvalid:
+        return None
+    has_quotes = any(pc.any(pc.match_substring(cells, '"')).as_py() for cells in table.columns)
+    return None if has_quotes or len(table) != n_rows else dict(zip(places, table.columns, strict=True))

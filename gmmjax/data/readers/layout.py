@@ -1,10 +1,12 @@
 """Finding the table among the rows of a text file or a sheet."""
 
 from collections.abc import Callable, Iterator, Sequence
+from functools import reduce
 from itertools import chain, islice
 
 import pandas as pd
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from gmmjax.data.readers import files
 from gmmjax.data.readers.numbers import NumberReader, is_number, is_word
@@ -18,9 +20,13 @@ _TOTALS = {"total", "totals", "grand total", "sum", "mean", "average"}
 
 Row = list[str]
 Numbered = tuple[int, Row]
+#: Given the first row's number, the width and the wanted places: those columns, or None if it cannot.
+BulkReader = Callable[[int, int, Sequence[int]], dict[int, pa.ChunkedArray] | None]
 
 
-def frame_of(rows: Iterator[Row], options: ReadOptions, delimiter: str | None) -> pd.DataFrame:
+def frame_of(
+    rows: Iterator[Row], options: ReadOptions, delimiter: str | None, in_bulk: BulkReader | None = None
+) -> pd.DataFrame:
     """The typed table, indexed by row number. A sheet has no ``delimiter``, and its rows may end early."""
     filled = ((number, row) for number, row in enumerate(rows, 1) if "".join(row).strip(" \t\xa0\x1a"))
     if options.header_row:
@@ -40,8 +46,14 @@ def frame_of(rows: Iterator[Row], options: ReadOptions, delimiter: str | None) -
     names = [clean_name(title) or f"column_{place + 1}" for place, title in enumerate(titles)]
     places = options.positions(names)
 
-    data = _rectangular(_without_footer(chain(body, filled)), titles, is_sheet=delimiter is None)
-    numbers, cells = _gather(data, places)
+    numbers: Sequence[int]
+    is_long = len(sample) == SAMPLE_ROWS and body and len(titles) > 1
+    found = in_bulk(body[0][0], len(titles), sorted({0, 1, *places})) if in_bulk and is_long else None
+    if found and _is_all_data(found):
+        numbers, cells = range(body[0][0], body[0][0] + len(found[0])), [found[place] for place in places]
+    else:
+        data = _rectangular(_without_footer(chain(body, filled)), titles, is_sheet=delimiter is None)
+        numbers, cells = _gather(data, places)
     index = pd.Index(numbers, dtype="int64")
     reader = NumberReader(options, delimiter, index, [row for _, row in body], cells)
     columns = {
@@ -91,6 +103,14 @@ def _filled(row: Row) -> set[int]:
 def _is_all_words(row: Row, numeric: set[int]) -> bool:
     cells = [row[place] for place in numeric & _filled(row)]
     return not any(map(is_number, cells)) and sum(map(is_word, cells)) >= max(2, len(numeric) / 2)
+
+
+def _is_all_data(columns: dict[int, pa.ChunkedArray]) -> bool:
+    """Whether no row could be empty or a footer, which only reading row by row would show."""
+    blank = (pc.equal(pc.utf8_trim_whitespace(cells), "") for cells in columns.values())
+    first, second = (columns[place][-1].as_py().strip() for place in (0, 1))
+    may_be_footer = first.lower() in _TOTALS or (is_word(first) and not second)
+    return not may_be_footer and not pc.any(reduce(pc.and_, blank)).as_py()
 
 
 def _without_footer(rows: Iterator[Numbered]) -> Iterator[Numbered]:

@@ -7,6 +7,7 @@ import unicodedata
 from collections.abc import Sequence
 from functools import cached_property
 from itertools import chain
+from typing import Literal
 
 import pandas as pd
 import pyarrow as pa
@@ -153,7 +154,8 @@ class NumberReader:
 def _as_numbers(cells: pa.Array) -> pa.Array:
     """Whole numbers if they all are; codes too long even for those stay text."""
     numbers = cells.cast(pa.float64())
-    if pc.all(pc.match_substring_regex(cells, r"^-?\d+$")).as_py():
+    whole = pc.all(pc.equal(numbers, pc.floor(numbers))).as_py()
+    if whole and pc.all(pc.match_substring_regex(cells, r"^-?\d+$")).as_py():
         try:
             return cells.cast(pa.int64())
         except pa.ArrowInvalid:
@@ -165,7 +167,7 @@ def _without(cells: pa.Array, missing: pa.Array) -> pa.Array:
     return pc.if_else(missing, pa.scalar(None, pa.string()), cells)
 
 
-def _normalised(text: pd.Series, form: str) -> pd.Series:
+def _normalised(text: pd.Series, form: Literal["NFC", "NFKC"]) -> pd.Series:
     if pc.all(pc.string_is_ascii(pa.array(text))).as_py() is not False:
         return text
     return pd.Series([unicodedata.normalize(form, value) for value in text], text.index, text.dtype)

@@ -154,7 +154,9 @@ def _draw(
 ) -> None:
     x, y, se, published = (values[np.argsort(x)] for values in (x, y, se, published))
     look = _look(order, as_points)
-    axes.plot(x, y, **look | ({"marker": ""} if len(x) > 25 and not as_points else {}))
+    if len(x) > 25 and not as_points:
+        look["marker"] = ""
+    axes.plot(x, y, **look)
     if as_points:
         axes.vlines(x, y - _BAND * se, y + _BAND * se, color=look["color"], lw=1.2)
     elif np.isfinite(se).any():
