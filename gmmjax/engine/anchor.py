@@ -1,0 +1,96 @@
+"""The one-step fit on all the moments. Every set starts there, and takes its scale from there."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from gmmjax.engine import linalg
+from gmmjax.engine.arrays import Array
+from gmmjax.engine.lanes import lane, select
+from gmmjax.engine.levenberg import Bounds, Found, Objective, Point, levenberg_marquardt
+from gmmjax.engine.nonlinear_moments import Moments
+from gmmjax.engine.records import Status
+from gmmjax.engine.whitening import squared_norm, times, whitener
+
+_MOST_ROUNDS = 4
+
+
+class Anchor(NamedTuple):
+    #: The optimum, or the first start if none was found.
+    point: Point
+    #: The user's starts, along the last axis.
+    starts: Point
+    #: g's second derivatives (k, p, p).
+    curvature: Array
+    #: As in ``Objective``, with shape (k, k).
+    yardstick: Array
+    #: The size (k,) of each moment's variance, against which a pivot of S is judged.
+    moment_scale: Array
+    #: The size (p,) of each parameter's standard error, times sqrt(n).
+    unit: Array
+
+
+def is_minimum(status: Array) -> Array:
+    return (status == Status.OK) | (status == Status.AT_BOUND)
+
+
+@dataclass(frozen=True)
+class FindAnchor:
+    """A kernel. It does not depend on the method, so one compilation serves all the fits of a model."""
+
+    def __call__(self, shared: tuple[Moments, Bounds | None, Array], task: None = None) -> Anchor:
+        moments, bounds, thetas = shared
+        starts = Point(jnp.asarray(thetas), jax.vmap(moments.table, -1, -1)(thetas))
+        found, yardstick = _descend(moments, bounds, starts)
+        reached = is_minimum(found.status)
+        ranked = jnp.where((reached | ~reached.any()) & jnp.isfinite(found.value), found.value, jnp.inf)
+        best, yardstick = lane((found, yardstick), jnp.argmin(ranked))
+        theta = best.point.theta
+
+        directions = jnp.eye(len(theta), dtype=theta.dtype)
+        curvature = lax.map(lambda along: jax.jvp(moments.table, (theta,), (along,))[1][:, :-1], directions)
+        curvature = jnp.where(reached.any() & jnp.isfinite(curvature), curvature, 0).swapaxes(0, 1)
+        unit = jnp.sqrt(moments.nobs / squared_norm(yardstick @ best.point.table[:, :-1]))
+        scale = squared_norm(moments.outputs(theta)) / moments.nobs
+        if moments.instruments is not None:
+            scale = jnp.outer(scale, squared_norm(moments.instruments) / moments.nobs).ravel()
+        return Anchor(
+            point=select(reached.any(), best.point, lane(starts, 0)),
+            starts=starts,
+            curvature=curvature,
+            yardstick=yardstick,
+            moment_scale=jnp.where(reached.any(), scale, 0),
+            unit=jnp.where((unit > 0) & (unit < jnp.inf), unit, 1),
+        )
+
+
+def _descend(moments: Moments, bounds: Bounds | None, starts: Point) -> tuple[Found, Array]:
+    """Standard errors at a poor start say little, so a long descent is repeated with those at its end."""
+    lanes = starts.theta.shape[1]
+    masks = jnp.ones((moments.count, lanes), bool)
+
+    def root(covariance: Array) -> Array:
+        floor = linalg.pivot_tolerance(covariance.dtype) * linalg.diagonal(covariance)
+        return jnp.sqrt(moments.nobs) * whitener(covariance, masks, floor)[0]
+
+    def second_moments(theta: Array) -> Array:
+        rows = moments.rows(theta)
+        return rows.T @ rows / moments.nobs
+
+    weight = root(jnp.asarray(moments.default_first_covariance())[..., None])
+
+    def again(carry: tuple[Array, Found, Array, Array]) -> tuple[Array, Found, Array, Array]:
+        rounds, last, _, moving = carry
+        yardstick = root(jax.vmap(second_moments, -1, -1)(last.point.theta))
+        found = levenberg_marquardt(Objective(moments, bounds, masks, weight, yardstick), last.point, moving)
+        moved = squared_norm(times(yardstick, found.point.table[:, -1] - last.point.table[:, -1])) > 0.01
+        return rounds + 1, select(moving, found, last), yardstick, moving & moved
+
+    first = Found(starts, jnp.zeros(lanes, weight.dtype), jnp.zeros(lanes, jnp.int32))
+    _, found, yardstick, _ = lax.while_loop(
+        lambda carry: (carry[0] < _MOST_ROUNDS) & carry[3].any(), again, (0, first, weight, masks[0])
+    )
+    return found, yardstick

@@ -1,0 +1,56 @@
+"""Costly work for the lanes of a block that still need it, and for no others."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from gmmjax.engine.arrays import Array
+
+T = TypeVar("T")
+
+#: A block meets the rows in this many parts, so that a finished lane costs no pass over them.
+PARTS = 8
+
+
+def map_active(function: Callable[..., Any], active: Array, *inputs: Any, parts: int = PARTS) -> Any:
+    """Apply a function of one lane to the ``active`` lanes (N,). The other lanes' results mean nothing.
+
+    Lanes are the last axis. With no active lane nothing runs, even under ``vmap``, unlike ``lax.cond``.
+    """
+    lanes = active.shape[0]
+    width = -(-lanes // parts)
+    order = jnp.argsort(~active) if lanes > 1 else jnp.zeros(1, int)
+    # Jitted so that the function is traced once, for its shapes and its work.
+    traced = jax.jit(lambda *lane: function(*lane))
+
+    def compute(chosen: Array) -> Any:
+        part = jax.tree.map(lambda values: jnp.moveaxis(values, -1, 0)[chosen], inputs)
+        if width > 1:
+            return jax.vmap(traced)(*part)
+        return jax.tree.map(lambda values: values[None], traced(*jax.tree.map(lambda x: x[0], part)))
+
+    def visit(part: Array, results: Any) -> Any:
+        chosen = lax.dynamic_slice_in_dim(order, part * width, width)
+        return jax.tree.map(lambda old, new: old.at[chosen].set(new), results, compute(chosen))
+
+    shapes = jax.eval_shape(compute, order[:width])
+    empty = jax.tree.map(lambda leaf: jnp.zeros((lanes, *leaf.shape[1:]), leaf.dtype), shapes)
+    results = lax.fori_loop(0, -(-active.sum() // width), visit, empty)
+    return jax.tree.map(lambda values: jnp.moveaxis(values, 0, -1), results)
+
+
+def select(condition: Array, chosen: T, other: T) -> T:
+    """``where`` on every leaf of two trees, lane by lane."""
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, other)
+
+
+def spread(tree: T, lanes: int) -> T:
+    """The same values in every lane."""
+    return jax.tree.map(lambda values: jnp.broadcast_to(values[..., None], (*values.shape, lanes)), tree)
+
+
+def lane(tree: T, index: Array) -> T:
+    return jax.tree.map(lambda values: jnp.asarray(values)[..., index], tree)

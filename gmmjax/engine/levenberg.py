@@ -1,0 +1,205 @@
+"""Levenberg-Marquardt on whitened mean moments, for a block of sets at once. Lanes are the last axis.
+
+Invalid moments leave large residuals, on which Gauss-Newton crawls. So the model also has a second-order
+term, corrected by secants and used while it predicts better (Dennis, Gay and Welsch's NL2SOL).
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+
+from gmmjax.engine import linalg
+from gmmjax.engine.arrays import Array
+from gmmjax.engine.lanes import map_active, select
+from gmmjax.engine.nonlinear_moments import Moments
+from gmmjax.engine.records import Status, first_failure
+from gmmjax.engine.whitening import least_squares, squared_norm, times
+
+MAX_STEPS = 100
+
+
+def step_tolerance(dtype: Array) -> float:
+    """A step of this many standard errors is the last: 5e-7 in float64, and 2e-3 in float32."""
+    return float(jnp.finfo(dtype).eps) ** 0.4
+
+
+class Point(NamedTuple):
+    theta: Array
+    #: ``[G g]`` at theta, for all the moments.
+    table: Array
+
+
+class Found(NamedTuple):
+    point: Point
+    #: n g'Wg.
+    value: Array
+    status: Array
+
+
+class Bounds(NamedTuple):
+    lower: Array
+    upper: Array
+
+
+@dataclass(frozen=True)
+class Objective:
+    """``|weight @ g(theta)|^2`` for each lane."""
+
+    moments: Moments
+    bounds: Bounds | None
+    masks: Array
+    #: sqrt(n) times the whitener of each set's weight; shape (k, k, N).
+    weight: Array
+    #: Turns a change in g into standard errors. It is ``weight`` if that is efficient.
+    yardstick: Array
+
+    def whitened(self, table: Array) -> Array:
+        return times(self.weight, jnp.where(self.masks[:, None], table, 0))
+
+    def standard_errors(self, table: Array, step: Array) -> Array:
+        """The length of a step, whatever the units of the parameters and the moments."""
+        change = times(table[:, :-1], step)
+        return jnp.sqrt(squared_norm(times(self.yardstick, jnp.where(jnp.isfinite(change), change, 0))))
+
+    def inside(self, theta: Array) -> Array:
+        return theta if self.bounds is None else jnp.clip(theta, *(side[:, None] for side in self.bounds))
+
+    def free(self, theta: Array, gradient: Array) -> Array:
+        """The parameters that no bound holds back."""
+        if self.bounds is None:
+            return jnp.ones(theta.shape, bool)
+        lower, upper = (side[:, None] for side in self.bounds)
+        return ~(((theta <= lower) & (gradient > 0)) | ((theta >= upper) & (gradient < 0)))
+
+
+class _State(NamedTuple):
+    point: Point
+    whitened: Array
+    #: What the secants have added to the second-order term, and whether to use that term.
+    correction: Array
+    second_order: Array
+    damping: Array
+    #: The longest that each column of the Jacobian has been; damping is relative to it.
+    scale: Array
+    last_step: Array
+    #: The length of the last undamped step that was proposed, in standard errors.
+    distance: Array
+    status: Array
+    running: Array
+
+
+def levenberg_marquardt(objective: Objective, start: Point, active: Array, curvature: Array = None) -> Found:
+    """Minimise on the ``active`` lanes. ``curvature`` (k, p, p) is a guess at g's second derivatives."""
+    p, lanes = start.theta.shape
+    whitened = objective.whitened(start.table)
+    finite = jnp.isfinite(squared_norm(whitened).sum(0))
+    zeros = jnp.zeros(lanes, start.theta.dtype)
+    state = _State(
+        point=start,
+        whitened=whitened,
+        correction=jnp.zeros((p, p, lanes), zeros.dtype),
+        second_order=jnp.ones(lanes, bool),
+        damping=zeros,
+        scale=jnp.zeros_like(start.theta),
+        last_step=jnp.full_like(start.theta, jnp.inf),
+        distance=zeros,
+        status=jnp.where(finite, jnp.int32(Status.MAX_STEPS), jnp.int32(Status.NONFINITE)),
+        running=active & finite,
+    )
+    _, state = lax.while_loop(
+        lambda carry: (carry[0] < MAX_STEPS) & carry[1].running.any(),
+        lambda carry: (carry[0] + 1, _advance(objective, curvature, carry[1])),
+        (0, state),
+    )
+    return Found(state.point, squared_norm(state.whitened[:, -1]), state.status)
+
+
+def _advance(objective: Objective, curvature: Array, state: _State) -> _State:
+    theta, table = state.point
+    eps, tolerance = float(jnp.finfo(theta.dtype).eps), step_tolerance(theta.dtype)
+    jacobian, residual = state.whitened[:, :-1], state.whitened[:, -1]
+    lengths = jnp.sqrt(squared_norm(jacobian))
+    scale = jnp.maximum(state.scale, lengths)
+    free = objective.free(theta, (jacobian * residual[:, None]).sum(0))
+    second = state.correction
+    if curvature is not None:
+        second += jnp.tensordot(curvature, (objective.weight * residual[:, None]).sum(0), (0, 0))
+    plain, step, identified = _steps(state, scale, free, second)
+
+    # A small step proves little on a path along which the moments fade away: steps must also shrink.
+    distance = objective.standard_errors(table, plain)
+    shrinking = ~(squared_norm(lengths * step) > 0.8 * squared_norm(lengths * state.last_step))
+    rounding = 4 * eps * jnp.sqrt(squared_norm(lengths * theta))
+    small = ((distance <= tolerance) & shrinking) | (squared_norm(times(jacobian, plain)) <= rounding**2)
+    undamped = state.damping == 0
+    converged = state.running & small & undamped
+
+    # The last step is too short to need a pass over the rows.
+    trial = objective.inside(theta + step)
+    step = trial - theta
+    evaluated = map_active(objective.moments.table, state.running & ~converged, trial)
+    trial_table = jnp.where(converged, table.at[:, -1].add(times(table[:, :-1], step)), evaluated)
+    whitened = objective.whitened(trial_table)
+
+    change, before = times(jacobian, step), squared_norm(residual)
+    gain = before - squared_norm(whitened[:, -1])
+    linear_gain = -(change * (2 * residual + change)).sum(0)
+    bend = (step * times(second, step)).sum(0)
+    expected = linear_gain - jnp.where(state.second_order, bend, 0)
+    noise = eps**0.75 * before + 4 * rounding * jnp.sqrt(before)
+    finite = jnp.isfinite(squared_norm(whitened).sum(0))
+    accepted = state.running & finite & (converged | (gain + noise > 1e-4 * jnp.abs(expected)))
+
+    stalled = state.running & small & ~undamped & ~accepted
+    distance = jnp.where(undamped, distance, state.distance)
+    arrived = converged | (stalled & (distance <= tolerance**0.5))
+    outcome = first_failure((identified, Status.UNDERIDENTIFIED), (free.all(0), Status.AT_BOUND))
+    corrected = state.correction + _secant(second, step, state.whitened, whitened)
+    damping = _next_damping(
+        state.damping, squared_norm(change) / squared_norm(scale * step), accepted, (gain + noise) / expected
+    )
+    return _State(
+        point=select(accepted, Point(trial, trial_table), state.point),
+        whitened=jnp.where(accepted, whitened, state.whitened),
+        correction=jnp.where(accepted & jnp.isfinite(corrected.sum((0, 1))), corrected, state.correction),
+        second_order=jnp.abs(linear_gain - bend - gain) <= jnp.abs(linear_gain - gain) + noise,
+        damping=jnp.where(small & accepted, 0, damping),
+        scale=scale,
+        last_step=jnp.where(accepted & ~(small & ~undamped), step, state.last_step),
+        distance=distance,
+        status=jnp.where(arrived, outcome, state.status),
+        running=state.running & ~converged & ~stalled,
+    )
+
+
+def _steps(state: _State, scale: Array, free: Array, second: Array) -> tuple[Array, Array, Array]:
+    """The damped Gauss-Newton step, the step to take, and whether the Jacobian has full rank."""
+    p, dtype = scale.shape[0], scale.dtype
+    identity = jnp.eye(p, p + 1, dtype=dtype)[..., None]
+    table = jnp.concatenate([state.whitened, identity * (jnp.sqrt(state.damping) * scale)[:, None]])
+    table = jnp.where(jnp.pad(free, ((0, 1), (0, 0)), constant_values=True), table, 0)
+    plain, _, spread, independent = least_squares(table, float(jnp.finfo(dtype).eps) ** 0.75)
+    # In the coordinates of ``spread`` the Gauss-Newton Hessian is the identity.
+    form = identity + linalg.inner(spread, times(second, jnp.concatenate([spread, -plain[:, None]], axis=1)))
+    extra, convex, _ = linalg.solve(form[:, :p], form[:, p:], floor=jnp.asarray(1e-3, dtype))
+    step = jnp.where(state.second_order & convex, plain + times(spread, extra[:, 0]), plain)
+    return plain, step, (independent | ~free).all(0)
+
+
+def _secant(second: Array, step: Array, before: Array, after: Array) -> Array:
+    """The least symmetric change that makes ``second @ step`` match how the Jacobian moved."""
+    miss = ((after[:, :-1] - before[:, :-1]) * after[:, -1:]).sum(0) - times(second, step)
+    change = times(after[:, :-1], step)
+    direction = (after[:, :-1] * change[:, None]).sum(0) / squared_norm(change)
+    half = miss - direction * (miss * step).sum(0) / 2
+    return half[:, None] * direction + direction[:, None] * half
+
+
+def _next_damping(damping: Array, stiffness: Array, accepted: Array, agreement: Array) -> Array:
+    """``stiffness`` is the curvature along the step: damping by as much halves the step."""
+    stiffness = jnp.where(stiffness > 0, stiffness, 1)
+    eased = jnp.where(agreement > 0.75, damping / 5, damping)
+    eased = jnp.where(agreement < 0.25, 2 * damping + stiffness / 2, eased)
+    return jnp.where(accepted, jnp.where(eased < stiffness / 20, 0, eased), 4 * damping + 3 * stiffness)

@@ -1,0 +1,104 @@
+"""A user's moment conditions on one data set: their means, derivatives and covariance."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from gmmjax.choices.covariances import Homoskedastic, Robust
+from gmmjax.engine.arrays import Array, namespace
+from gmmjax.engine.covariance import LongRun
+
+#: The most floats in the table of instrument products. A larger one would not stay in a cache.
+_LARGEST_TABLE = 2**22
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Moments:
+    """``function(theta, data)`` gives (n, m): the moments, or residuals if there are instruments.
+
+    Moment ``e * q + j`` is then residual e times instrument j.
+    """
+
+    data: Any
+    #: Shape (n, q), with zeros in the rows that are padding; or ``None``.
+    instruments: Array
+    #: As in ``Layout``.
+    present: Array
+    nobs: Array
+    function: Callable[[Array, Any], Array] = field(metadata={"static": True})
+    n_rows: int = field(metadata={"static": True})
+    n_outputs: int = field(metadata={"static": True})
+
+    @property
+    def count(self) -> int:
+        return self.n_outputs * (1 if self.instruments is None else self.instruments.shape[1])
+
+    def outputs(self, theta: Array) -> Array:
+        values = self.function(theta, self.data).astype(theta.dtype)
+        return values if self.present is None else jnp.where(self.present[:, None] > 0, values, 0)
+
+    def rows(self, theta: Array) -> Array:
+        """Shape (n, k)."""
+        values = self.outputs(theta)
+        if self.instruments is None:
+            return values
+        return (values[:, :, None] * self.instruments[:, None]).reshape(self.n_rows, -1)
+
+    def mean(self, theta: Array) -> Array:
+        return self._mean_of(self.outputs(theta))
+
+    def table(self, theta: Array) -> Array:
+        """``[G g]``, with shape (k, p + 1). Under ``vmap``, the lanes share each matrix product."""
+        jacobian, mean = jax.jacfwd(lambda theta: (self.mean(theta),) * 2, has_aux=True)(theta)
+        return jnp.concatenate([jacobian, mean[:, None]], axis=1)
+
+    def covariance(self, theta: Array, long_run: LongRun, shared: bool = False) -> Array:
+        """S at theta. ``shared`` says that many lanes will ask, which repays a table of products."""
+        if isinstance(long_run.cov, Homoskedastic):
+            return self.homoskedastic(theta)
+        if shared and isinstance(long_run.cov, Robust) and self.instruments is not None:
+            q = self.instruments.shape[1]
+            if self.n_rows * q * (q + 1) // 2 <= _LARGEST_TABLE:
+                return self._robust_by_products(theta, long_run.cov.center)
+        return long_run(self.rows(theta))
+
+    def homoskedastic(self, theta: Array) -> Array:
+        residuals = self.outputs(theta)
+        return jnp.kron(residuals.T @ residuals / self.nobs, self._gram())
+
+    def default_first_covariance(self) -> Array:
+        """Z'Z / n for each equation, or the identity if there are no instruments."""
+        xp = namespace(self.instruments, self.nobs)
+        identity = xp.eye(self.n_outputs, dtype=self.nobs.dtype)
+        return identity if self.instruments is None else xp.kron(identity, self._gram())
+
+    def _gram(self) -> Array:
+        return self.instruments.T @ self.instruments / self.nobs
+
+    def _mean_of(self, outputs: Array) -> Array:
+        total = outputs.sum(0) if self.instruments is None else (outputs.T @ self.instruments).ravel()
+        return total / self.nobs
+
+    def _robust_by_products(self, theta: Array, center: bool) -> Array:
+        residuals = self.outputs(theta)
+        (z_pairs, z_index), (r_pairs, r_index) = _pairs(self.instruments), _pairs(residuals)
+        sums = r_pairs.T @ z_pairs / self.nobs
+        s = sums[r_index[:, None, :, None], z_index[None, :, None, :]].reshape(self.count, self.count)
+        if center:
+            mean = self._mean_of(residuals)
+            return s - mean[:, None] * mean
+        return s
+
+
+def _pairs(columns: Array) -> tuple[Array, np.ndarray]:
+    """The distinct products of two columns, and where the product of columns i and j is among them."""
+    count = columns.shape[1]
+    first, second = np.triu_indices(count)
+    index = np.zeros((count, count), np.int32)
+    index[first, second] = index[second, first] = np.arange(len(first))
+    return columns * columns if count == 1 else columns[:, first] * columns[:, second], index
