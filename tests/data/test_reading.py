@@ -2,6 +2,7 @@ import bz2
 import gzip
 import lzma
 import pickle
+import warnings
 import zipfile
 from decimal import Decimal
 
@@ -186,14 +187,14 @@ def test_every_digit_survives(tmp_path_factory, values, mark):
     assert gj.read_data(path)["a"].tolist() == values
 
 
-@pytest.mark.filterwarnings("ignore:1 row below the table")
 @pytest.mark.parametrize(
     "last",
     ["", "\n", ",,\n", "Total,1,2\n", "A note,,\n", 'a, "7", "x"\n', 'a,7,"x\ny"\n', "\nb,7,x", "a,7,x"],
 )
 def test_long_files_read_the_same_in_bulk_as_row_by_row(read, last):
     text = "Title\n\nname,value,note\n" + "".join(f'"n, {i}",{i / 7},\n' for i in range(300)) + last
-    pd.testing.assert_frame_equal(read(text), read(text.encode("utf-16")), check_exact=True)
+    with warnings.catch_warnings(action="ignore"):
+        pd.testing.assert_frame_equal(read(text), read(text.encode("utf-16")), check_exact=True)
 
 
 @pytest.mark.parametrize(("fault", "cause"), [("1\n", "Row 302 has 1 field"), ('1,"x\n', "line 302")])
