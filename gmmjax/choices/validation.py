@@ -38,6 +38,12 @@ def whole_number(name: str, value: Any, least: int = 1) -> int:
     return int(value)
 
 
+def seed_number(value: Any) -> int:
+    if whole_number("seed", value, least=0) >= 2**63:
+        raise InputError(f"seed must be below 2^63, not {value!r}.")
+    return int(value)
+
+
 def positive(name: str, value: Any, *, or_zero: bool = False) -> float:
     finite = isinstance(value, Real) and math.isfinite(value)
     if not finite or value < 0 or (value == 0 and not or_zero):

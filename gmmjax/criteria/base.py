@@ -60,6 +60,8 @@ class Rule(NamedTuple):
     use_full: Array = None
     #: Figures for the summary, and for a study to average: scalars by name.
     facts: dict[str, Array] | None = None
+    #: The score to report, where the scorer's only puts the sets in order.
+    reported: Callable[[SetFit], Array] | None = None
     #: Further columns of the ranking: ``fits -> {name: (N,)}``.
     columns: Callable[[SetFit], dict[str, Array]] | None = None
 
@@ -82,6 +84,10 @@ class Criterion:
     def _after(self) -> "Criterion | None":
         """A criterion to run first; this one then chooses among the subsets of its winner."""
         return None
+
+    def _for(self, names: Names, nobs: Array) -> "Criterion":
+        """The criterion with the user's functions of n worked out, so that they need not be traceable."""
+        return self
 
     def _method(self, method: Method, names: Names) -> Method:
         """The user's method, checked, and adjusted if the criterion needs more of the problem."""

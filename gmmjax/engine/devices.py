@@ -1,7 +1,7 @@
 """Compile a kernel once, and run its tasks on every core, device and host."""
 
 import os
-from collections import OrderedDict, deque
+from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
@@ -13,14 +13,14 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from gmmjax.choices.compute import Compute
 from gmmjax.engine.arrays import in_float64
 from gmmjax.engine.identity import describe
+from gmmjax.engine.memo import Memo
 from gmmjax.engine.tuning import compiler_options
 from gmmjax.errors import InputError
 
 #: ``kernel(shared, task)``: a frozen dataclass, so that its fields tell one compilation from another.
 Kernel = Callable[[Any, Any], Any]
 
-_MOST_EXECUTABLES = 64
-_executables: OrderedDict[Any, Any] = OrderedDict()
+_executables: Memo[Any] = Memo()
 
 
 def chosen_devices(compute: Compute) -> list[Any]:
@@ -110,12 +110,7 @@ def _place(tree: Any, mesh: Mesh, spec: PartitionSpec) -> Any:
 def _executable(kernel: Kernel, shared: Any, task: Any, mesh: Mesh | None) -> Any:
     leaves, structure = jax.tree.flatten((shared, task))
     key = (describe((kernel, _static_parts(structure))), structure, tuple(map(jax.typeof, leaves)), mesh)
-    if key not in _executables:
-        _executables[key] = _compile(kernel, shared, task, mesh)
-        if len(_executables) > _MOST_EXECUTABLES:
-            _executables.popitem(last=False)
-    _executables.move_to_end(key)
-    return _executables[key]
+    return _executables.get(key, lambda: _compile(kernel, shared, task, mesh))
 
 
 def _static_parts(structure: Any) -> list[Any]:

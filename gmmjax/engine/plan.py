@@ -1,7 +1,7 @@
 """How a space of sets is cut into blocks, and the plan that fits them in order of size."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import combinations
 from typing import NamedTuple, Protocol, TypeVar
 
@@ -11,7 +11,7 @@ from jax import lax
 
 from gmmjax.engine.arrays import Array, namespace
 from gmmjax.engine.problem import Problem
-from gmmjax.engine.records import SetFit
+from gmmjax.engine.records import SetFit, map_sets
 from gmmjax.engine.space import Space
 from gmmjax.engine.tuning import Tuning
 
@@ -48,6 +48,9 @@ class Plan(Protocol):
 
     @property
     def n_blocks(self) -> int: ...
+
+    def block_bytes(self, problem: Problem) -> int:
+        """The size of a block's largest array."""
 
     def fold(
         self,
@@ -99,6 +102,9 @@ class SizePlan:
     def n_blocks(self) -> int:
         return sum(segment.n_blocks for segment in self.segments)
 
+    def block_bytes(self, problem: Problem) -> int:
+        return max(segment.lanes * problem.bytes_per_set(segment.width) for segment in self.segments)
+
     def fold(
         self,
         problem: Problem,
@@ -124,6 +130,19 @@ class SizePlan:
     def expand(self, tiles: Array) -> tuple[Array, Array]:
         tiles = namespace(tiles).minimum(tiles, self.space.n_sets - 1)
         return self.space.masks(tiles), tiles
+
+
+def fit_in_blocks(problem: Problem, masks: Array, width: int, lanes: int, unroll: bool = False) -> SetFit:
+    """``problem.fit`` on ``masks`` (k, N), ``lanes`` sets at a time."""
+    k, count = masks.shape
+    if count <= lanes:
+        return problem.fit(masks, width, unroll)
+    blocks = jnp.pad(masks, ((0, 0), (0, -count % lanes)), mode="edge").reshape(k, -1, lanes).swapaxes(0, 1)
+    fits = lax.map(lambda block: problem.fit(block, width, unroll), blocks)
+    fits = map_sets(
+        lambda values: jnp.moveaxis(values, 0, -2).reshape(*values.shape[1:-1], -1)[..., :count], fits
+    )
+    return replace(fits, nobs=fits.nobs[0], bandwidth=fits.bandwidth[0], _log_det_unit=fits._log_det_unit[0])
 
 
 def _best_widths(counts: dict[int, int]) -> list[int]:

@@ -21,6 +21,10 @@ class Problem(Protocol):
     def nobs(self) -> Array: ...
 
     @property
+    def bandwidth(self) -> Array:
+        """The HAC bandwidth, or 1."""
+
+    @property
     def n_params(self) -> int:
         """p, without controls."""
 

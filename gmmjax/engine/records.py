@@ -1,7 +1,7 @@
 """The record that every engine gives for a set."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from enum import IntEnum
 
 import jax
@@ -19,6 +19,15 @@ class Status(IntEnum):
     MAX_STEPS = 3
     NONFINITE = 4
     AT_BOUND = 5
+
+    @property
+    def label(self) -> str:
+        """How frames and summaries write it."""
+        return ("ok", "under-identified", "singular", "step limit", "not finite", "at a bound")[self]
+
+
+def status_labels(statuses: Array) -> np.ndarray:
+    return np.array([status.label for status in Status], dtype=object)[statuses]
 
 
 def first_failure(*checks: tuple[Array, Status]) -> Array:
@@ -84,9 +93,16 @@ class SetFit:
     cragg_donald: Array = None
 
 
+#: The fields that all the sets of a block share.
+_SHARED = ("nobs", "bandwidth", "n_params", "_log_det_unit")
+
+
 def map_sets(function: Callable[..., Array], fits: SetFit, *others: SetFit) -> SetFit:
     """Apply ``function`` to every field that runs over sets."""
-    return jax.tree.map(lambda *leaves: function(*leaves) if np.ndim(leaves[0]) else leaves[0], fits, *others)
+    names = [name for name, values in vars(fits).items() if name not in _SHARED and values is not None]
+    return replace(
+        fits, **{name: function(*(getattr(part, name) for part in (fits, *others))) for name in names}
+    )
 
 
 def take_sets(fits: SetFit, index: Array) -> SetFit:
@@ -97,7 +113,7 @@ def for_each_set(function: Callable[[SetFit], Array]) -> Callable[[SetFit], Arra
     """Lift a function of one set's record to a block of sets."""
 
     def mapped(fits: SetFit) -> Array:
-        axes = jax.tree.map(lambda leaf: -1 if np.ndim(leaf) else None, fits)
+        axes = map_sets(lambda _: -1, replace(fits, nobs=None, bandwidth=None, _log_det_unit=None))
         return jax.vmap(function, in_axes=(axes,), out_axes=-1)(fits)
 
     return mapped

@@ -111,7 +111,7 @@ def screen(
 
 
 def leading_tiles(shares: Sequence[Screened]) -> np.ndarray:
-    """Merge the shares of one search on the host."""
+    """Merge the shares of one search on the host. Repeats stay, so that the shape is the same for any data."""
     tiles = []
     for field, by_size in (("top", False), ("by_size", True)):
         for parts in zip(*(getattr(share, field) for share in shares), strict=True):
@@ -122,11 +122,7 @@ def leading_tiles(shares: Sequence[Screened]) -> np.ndarray:
                 else:
                     best = ranks.ravel()[np.lexsort((ranks.ravel(), keys.ravel()))[: keys.shape[1]]]
                 tiles.append(best % _TILES)
-    return np.unique(np.concatenate(tiles))
-
-
-def _in_space(size: Array, space: Space) -> Array:
-    return (size >= max(min(space.counts), 1)) & (size <= space.width)
+    return np.concatenate(tiles)
 
 
 def _size_table(scorer: Scorer, space: Space, dtype: Array) -> Array:
@@ -135,7 +131,7 @@ def _size_table(scorer: Scorer, space: Space, dtype: Array) -> Array:
     term = scorer.size_term(jnp.asarray(np.maximum(sizes, 1), dtype))
     if scorer.log_weight is not None:
         term = jnp.exp(term / scorer.log_weight)
-    return jnp.where(_in_space(sizes, space), term, jnp.nan).astype(dtype)
+    return jnp.where(space.holds_size(sizes), term, jnp.nan).astype(dtype)
 
 
 def _keys(scorer: Scorer, table: Array, block: Block) -> list[Array]:
@@ -210,7 +206,7 @@ def _count_failures(block: Block, space: Space, undefined: list[Array] | None) -
         status = (
             fits.status if undefined is None else jnp.where(undefined[leaf], Status.NONFINITE, fits.status)
         )
-        counted = (status != Status.OK) & _in_space(block.base_size + added, space)
+        counted = (status != Status.OK) & space.holds_size(block.base_size + added)
         packed += counted.astype(jnp.int32) << (_COUNT_BITS * status).astype(jnp.int32)
     packed = lax.optimization_barrier(packed)
     shifts = _COUNT_BITS * np.arange(len(Status), dtype=np.int32)[:, None]

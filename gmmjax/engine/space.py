@@ -62,6 +62,10 @@ class Space:
             [i for members in self.listed or (self.keep, *self.units) for i in members], self.n_moments
         )
 
+    def holds_size(self, size: Array) -> Array:
+        """A sweep also visits sets that are too small or too large for the space."""
+        return (size >= min(self.counts)) & (size <= self.width)
+
     def masks(self, numbers: Array) -> Array:
         """The sets with these numbers (N,), as masks (k, N). NumPy or JAX arrays."""
         xp = namespace(numbers)

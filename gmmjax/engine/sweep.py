@@ -61,21 +61,25 @@ class SweepPlan:
         room = _FUSED_COLUMNS.get(order, 0) if fuse and closed_form else 0
         n_fused = int((np.cumsum(lengths) <= room).sum())
 
-        def fits(depth: int) -> bool:
-            if tuning.block_size and 2**depth > tuning.block_size:
-                return False
-            levels = range(n_fused, depth + 1)
-            return (
-                max(8 * (sum(lengths[:d]) + order + 1) ** 2 * 2 ** (depth - d) for d in levels)
-                <= tuning.block_bytes
-            )
-
-        depth = max((d for d in range(n_fused, len(lengths) + 1) if fits(d)), default=n_fused)
-        return cls(space, len(lengths) - depth, n_fused)
+        plans = [cls(space, n_outer, n_fused) for n_outer in range(len(lengths) - n_fused + 1)]
+        most_sets = tuning.block_size or 2**MOST_UNITS
+        fitting = (
+            plan
+            for plan in plans
+            if 2 ** (len(lengths) - plan.n_outer) <= most_sets
+            and plan.block_bytes(problem) <= tuning.block_bytes
+        )
+        return next(fitting, plans[-1])
 
     @property
     def n_blocks(self) -> int:
         return 2**self.n_outer
+
+    def block_bytes(self, problem: Problem) -> int:
+        lengths = [len(unit) for unit in self.space.units[self.n_outer :]]
+        side = problem.n_params + problem.n_kept + 1
+        levels = range(len(lengths) - self.n_fused + 1)
+        return max(8 * (sum(lengths[level:]) + side) ** 2 * 2**level for level in levels)
 
     def fold(
         self,

@@ -1,5 +1,6 @@
 """Block sizes and compiler settings for each backend. Every hardware-specific choice is here."""
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,6 +17,11 @@ _LIVE_ARRAYS = 8
 _FEWEST_LANES = 16
 #: Above this many fits, unrolling saves more time than its compilation takes.
 _UNROLL_FROM = 200_000
+#: A block of grid points should do this many times the work that it repeats for the next block.
+_AMORTISED = 8
+#: Caps the sets that one block of replications searches: about a million on a CPU.
+_SETS_PER_BYTE = 2
+_MOST_BLOCKS_IN_TASK = 32
 
 
 def compiler_options(backend: str) -> dict[str, Any]:
@@ -51,14 +57,39 @@ class Tuning:
     def lanes(self, bytes_each: int, most: int) -> int:
         """How many of ``most`` items to put in a block, spread evenly over the blocks."""
         wanted = self.block_size or max(self.block_bytes // bytes_each, _FEWEST_LANES)
-        lanes = max(1, min(wanted, self.most_lanes(bytes_each), most))
-        return -(-most // -(-most // lanes))
+        return _evenly(min(wanted, self.most_lanes(bytes_each)), most)
 
     def most_lanes(self, bytes_each: int) -> int:
         return max(1, self.memory_bytes // (_LIVE_ARRAYS * bytes_each))
 
+    def screens(self, bytes_each: int) -> int:
+        """How many data sets of a study to screen together."""
+        return _power_of_two(self.block_bytes // bytes_each)
+
+    def points(self, count: int, bytes_each: int, shared_work: float) -> int:
+        """How many grid points to run side by side. ``shared_work`` is their common work, in points."""
+        wanted = max(self.block_bytes // bytes_each, math.ceil(_AMORTISED * shared_work))
+        return _evenly(min(wanted, self.most_lanes(bytes_each)), count)
+
+    def replications(self, bytes_each: int, sets_each: int, most: int) -> int:
+        """How many replications to draw together: fewer where each is long, so that all workers get some."""
+        by_work = _SETS_PER_BYTE * self.block_bytes // max(sets_each, 1)
+        return _power_of_two(min(self.block_bytes // bytes_each, by_work, most))
+
+    def blocks_in_task(self, result_bytes: int) -> int:
+        return max(1, min(_MOST_BLOCKS_IN_TASK, self.block_bytes // result_bytes))
+
     def unrolls(self, n_sets: int) -> bool:
         return n_sets * self.repeats >= _UNROLL_FROM
+
+
+def _evenly(size: int, count: int) -> int:
+    """The least block size that needs no more blocks for ``count`` items than ``size`` does."""
+    return -(-count // -(-count // max(size, 1)))
+
+
+def _power_of_two(most: int) -> int:
+    return 1 << max(most, 1).bit_length() - 1
 
 
 def _device_memory() -> int:

@@ -110,6 +110,10 @@ class Model:
         """
         raise NotImplementedError
 
+    def _small_sample(self, method: Method) -> tuple[float, int | None]:
+        """The factor on an estimate's covariance, and Student's degrees of freedom if they apply."""
+        return 1.0, None
+
     def _require_layout(self, method: Method) -> None:
         if isinstance(method.cov, Cluster) and self._layout.clusters is None:
             raise InputError("cov='cluster' needs clusters. Build the model with clusters=...")

@@ -1,7 +1,8 @@
 """What a study or a bootstrap applies to each data set."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
+from typing import Any
 
 import jax
 
@@ -10,6 +11,7 @@ from gmmjax.criteria.base import Context
 from gmmjax.engine.arrays import Array
 from gmmjax.engine.problem import Problem
 from gmmjax.engine.tuning import Tuning
+from gmmjax.errors import InputError
 from gmmjax.models.base import Model
 from gmmjax.search.choose import Choice, choose
 from gmmjax.search.request import Request
@@ -23,24 +25,21 @@ class Outcome:
     Attributes
     ----------
     params
-        The estimates, shape (q,), without controls.
-    names
-        What they estimate: the model's parameters, or the target of a focused procedure.
+        The estimates, shape (p,), without controls.
     truth
-        Their true values, shape (q,); ``None`` if the study was given none.
+        Their true values, shape (p,); ``None`` if the study was given none.
     status
         A :class:`Status`. Unless it is ``OK`` the replication counts as a failure.
     std_errors
-        Shape (q,), or ``None``.
+        Shape (p,), or ``None``.
     included
         The moments used, shape (k,), or ``None``.
     measures
-        Further figures by name, each of shape () or (q,). A study reports the median of those whose name
+        Further figures by name, each of shape () or (p,). A study reports the median of those whose name
         ends in ``width``, and the mean of the others.
     """
 
     params: Array
-    names: tuple[str, ...] = field(metadata={"static": True})
     truth: Array
     status: Array
     std_errors: Array = None
@@ -96,3 +95,17 @@ class Procedure:
 
     def _run(self, work: Workspace) -> Outcome:
         raise NotImplementedError
+
+    def _settle(self, **converters: Callable[[Any], Any]) -> None:
+        """Replace fields by their checked objects, so that a mistake shows where the procedure is made."""
+        for name, convert in converters.items():
+            object.__setattr__(self, name, convert(getattr(self, name)))
+
+
+def as_procedure(value: Any) -> Procedure:
+    if not isinstance(value, Procedure):
+        raise InputError(
+            f"{value!r} is not a procedure. Use Estimate(), Select(criterion), Average(weights), "
+            "SplitSample(criterion) or Custom(function); give several as a dict by name."
+        )
+    return value

@@ -9,7 +9,7 @@ from gmmjax.choices.sets import Listed, Nested, Sets, Subsets, as_sets
 from gmmjax.criteria.base import Criterion
 from gmmjax.engine.space import Positions, Space
 from gmmjax.errors import InputError, counted, quoted, unknown_name
-from gmmjax.models.base import Names
+from gmmjax.models.base import Model, Names
 
 
 @dataclass(frozen=True)
@@ -21,9 +21,10 @@ class Request:
     space: Space
 
     @classmethod
-    def of(cls, criterion: Criterion, sets: Any, method: Method, names: Names) -> "Request":
+    def of(cls, criterion: Criterion, sets: Any, method: Method, model: Model) -> "Request":
+        names = model._names
         space = space_of(criterion._sets(as_sets(sets), names), names)
-        return cls(criterion, criterion._method(method, names), space)
+        return cls(criterion._for(names, model.nobs), criterion._method(method, names), space)
 
 
 def space_of(sets: Sets, names: Names) -> Space:

@@ -1,0 +1,111 @@
+"""Choose a set of moments."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+from gmmjax.choices.compute import Compute, as_compute
+from gmmjax.choices.covariances import Covariance
+from gmmjax.choices.estimators import Estimator
+from gmmjax.choices.method import Method
+from gmmjax.choices.sets import as_sets
+from gmmjax.choices.validation import whole_number
+from gmmjax.criteria.lookup import as_criterion
+from gmmjax.engine.arrays import in_float64
+from gmmjax.errors import InputError
+from gmmjax.models.base import Model, as_model
+from gmmjax.report.selection import CriteriaComparison, Selection
+from gmmjax.search.host import search
+from gmmjax.search.request import Request
+
+
+def select(
+    model: Model,
+    criterion: Any,
+    sets: Any = None,
+    *,
+    estimator: Estimator | str = "two_step",
+    cov: Covariance | str = "robust",
+    top: int = 10,
+    compute: Compute | None = None,
+    progress: bool | None = None,
+) -> Selection:
+    """Fit every candidate set, and choose the one with the lowest score.
+
+    Every set uses the same rows. A set that fails cannot win, and ties go to the smaller set, then the earlier.
+
+    Parameters
+    ----------
+    model
+        A :class:`LinearIV`, :class:`NonlinearIV` or :class:`MomentModel`.
+    criterion
+        ``"rmsc"``, ``"mrmsc"``, ``"ccic"``, ``"donald_newey"``, ``"gmm_bic"``, ``"gmm_aic"``, ``"gmm_hqic"``,
+        ``"downward"`` or ``"upward"``; a criterion object; or a JAX function from a :class:`SetFit` to a score.
+    sets
+        :class:`Subsets` (the default), :class:`Nested`, or a list of lists of names.
+    estimator, cov
+        As for :func:`fit`.
+    top
+        How many sets the ranking keeps.
+    compute
+        Precision, memory and devices.
+    progress
+        Whether to show a progress bar. By default it appears in a terminal or a notebook, on long work.
+
+    Examples
+    --------
+    >>> import gmmjax as gj
+    >>> formula = "lwage ~ exper + expersq + [educ ~ motheduc + fatheduc + huseduc]"
+    >>> model = gj.LinearIV.from_formula(formula, gj.load_data("mroz"))
+    >>> gj.select(model, "gmm_bic").selected
+    ('motheduc', 'fatheduc', 'huseduc')
+    """
+    if isinstance(criterion, list | tuple | Mapping):
+        raise InputError("select takes one criterion. For several, use compare_criteria.")
+    return _selections(model, [criterion], sets, Method.of(estimator, cov), top, compute, progress)[0]
+
+
+def compare_criteria(
+    model: Model,
+    criteria: Any,
+    sets: Any = None,
+    *,
+    estimator: Estimator | str = "two_step",
+    cov: Covariance | str = "robust",
+    top: int = 10,
+    compute: Compute | None = None,
+    progress: bool | None = None,
+) -> CriteriaComparison:
+    """Select by several criteria in one pass over the sets.
+
+    ``criteria`` is a list, or a dict by name. In a list a string is its own name, and an object goes by its
+    label. The other arguments are those of :func:`select`.
+    """
+    if not isinstance(criteria, Mapping):
+        listed = (
+            list(criteria) if isinstance(criteria, Iterable) and not isinstance(criteria, str) else [criteria]
+        )
+        criteria = {item if isinstance(item, str) else as_criterion(item).label: item for item in listed}
+        if len(criteria) < len(listed):
+            raise InputError("Two of the criteria have the same name. Pass a dict that names each one.")
+    if not criteria:
+        raise InputError("criteria is empty. Give at least one, such as ['rmsc', 'gmm_bic'].")
+    method = Method.of(estimator, cov)
+    selections = _selections(model, list(criteria.values()), sets, method, top, compute, progress)
+    return CriteriaComparison(dict(zip(map(str, criteria), selections, strict=True)))
+
+
+@in_float64
+def _selections(
+    model: Model,
+    values: Sequence[Any],
+    sets: Any,
+    method: Method,
+    top: int,
+    compute: Compute | None,
+    progress: bool | None,
+) -> list[Selection]:
+    model, sets, top = as_model(model), as_sets(sets), whole_number("top", top)
+    criteria = [as_criterion(value) for value in values]
+    requests = [Request.of(criterion, sets, method, model) for criterion in criteria]
+    found = search(model, requests, top, as_compute(compute), progress)
+    return [Selection._of(model, *parts, top) for parts in zip(criteria, requests, found, strict=True)]

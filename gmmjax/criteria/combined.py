@@ -1,0 +1,116 @@
+"""Procedures that put another step in front of a criterion."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import jax.numpy as jnp
+
+from gmmjax.choices.method import Method
+from gmmjax.choices.sets import Sets
+from gmmjax.choices.validation import one_of
+from gmmjax.criteria.base import Context, Criterion, Rule
+from gmmjax.criteria.lookup import as_criterion
+from gmmjax.criteria.stock_yogo import TESTS, critical_value, stock_yogo
+from gmmjax.engine.arrays import Array
+from gmmjax.errors import InputError
+from gmmjax.models.base import Names
+
+
+@dataclass(frozen=True)
+class StrengthPretest(Criterion):
+    """Select only if the full set passes Stock and Yogo's test; otherwise keep every instrument.
+
+    The statistic is the Cragg-Donald F, whose critical values assume homoskedastic errors.
+
+    Parameters
+    ----------
+    criterion
+        The criterion to apply when the instruments are strong.
+    test, tolerance
+        As for :func:`stock_yogo`.
+    """
+
+    criterion: Any = "rmsc"
+    test: str = "size"
+    tolerance: float = 0.10
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "criterion", as_criterion(self.criterion))
+        one_of("test", self.test, TESTS)
+
+    @property
+    def label(self) -> str:
+        return f"{self.criterion.label} after a strength pretest"
+
+    @property
+    def _question(self) -> str:
+        return self.criterion._question
+
+    @property
+    def _after(self) -> Criterion | None:
+        return self.criterion._after
+
+    def _for(self, names: Names, nobs: Array) -> Criterion:
+        return replace(self, criterion=self.criterion._for(names, nobs))
+
+    def _method(self, method: Method, names: Names) -> Method:
+        return self.criterion._method(method, names)
+
+    def _sets(self, sets: Sets, names: Names) -> Sets:
+        return self.criterion._sets(sets, names)
+
+    def _bind(self, context: Context) -> Rule:
+        problem = context.linear("The strength pretest")
+        p, options = problem.n_params, {"test": self.test, "tolerance": self.tolerance}
+        stock_yogo(int(context.space.union.sum()), p, **options)  # type: ignore[arg-type]
+        # An earlier stage may leave too few instruments for the table. NaN then counts as weak.
+        table = [critical_value(k, p, self.test, self.tolerance) for k in range(problem.n_moments + 1)]
+        statistic, critical = context.full.cragg_donald, jnp.array(table)[context.full.size]
+        weak = ~(statistic > critical)
+        rule = self.criterion._bind(context)
+        facts = {"weak": weak, "cragg_donald": statistic, "stock_yogo": critical}
+        return rule._replace(use_full=weak, facts=(rule.facts or {}) | facts)
+
+
+@dataclass(frozen=True)
+class ValidThenRelevant(Criterion):
+    """Find the valid moments first, then the relevant ones among them.
+
+    Parameters
+    ----------
+    validity
+        The criterion that searches all the candidate sets.
+    relevance
+        The criterion that then searches the subsets of the first one's winner.
+    """
+
+    validity: Any = "gmm_bic"
+    relevance: Any = "rmsc"
+
+    def __post_init__(self) -> None:
+        for stage in ("validity", "relevance"):
+            object.__setattr__(self, stage, as_criterion(getattr(self, stage)))
+            if getattr(self, stage)._after is not None:
+                raise InputError(f"{stage} must be a criterion of one stage, such as 'gmm_bic' or 'rmsc'.")
+
+    @property
+    def label(self) -> str:
+        return f"{self.validity.label}, then {self.relevance.label}"
+
+    @property
+    def _after(self) -> Criterion:
+        return self.validity
+
+    def _for(self, names: Names, nobs: Array) -> Criterion:
+        return replace(
+            self, validity=self.validity._for(names, nobs), relevance=self.relevance._for(names, nobs)
+        )
+
+    def _method(self, method: Method, names: Names) -> Method:
+        return self.relevance._method(self.validity._method(method, names), names)
+
+    def _sets(self, sets: Sets, names: Names) -> Sets:
+        return self.relevance._sets(self.validity._sets(sets, names), names)
+
+    def _bind(self, context: Context) -> Rule:
+        return self.relevance._bind(context)

@@ -1,0 +1,16 @@
+"""The price of one more moment, which the validity and relevance criteria share."""
+
+import jax.numpy as jnp
+
+from gmmjax.engine.arrays import Array
+
+PENALTIES = ("bic", "aic", "hqic")
+#: Any constant above 2 makes the Hannan-Quinn rule consistent.
+HQIC_CONSTANT = 2.01
+
+
+def kappa(penalty: str, n: Array, hqic_constant: float = HQIC_CONSTANT) -> Array:
+    """ln n, 2, or Q ln ln n."""
+    if penalty == "aic":
+        return 2.0
+    return jnp.log(n) if penalty == "bic" else hqic_constant * jnp.log(jnp.log(n))

@@ -1,0 +1,177 @@
+"""Criteria that take every candidate as valid, and ask which ones carry information."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from gmmjax.choices.estimators import LIML
+from gmmjax.choices.validation import one_of, positive
+from gmmjax.criteria.base import Context, Criterion, Rule
+from gmmjax.criteria.penalties import PENALTIES, kappa
+from gmmjax.engine import linalg
+from gmmjax.engine.arrays import Array
+from gmmjax.engine.records import SetFit
+from gmmjax.engine.screen import Scorer
+from gmmjax.errors import InputError, unknown_name
+
+
+@dataclass(frozen=True)
+class _Relevance(Criterion):
+    @property
+    def _question(self) -> str:
+        return "relevance"
+
+
+def _entropy_plus(penalty: Callable[[Array], Array]) -> Rule:
+    """ln det V, plus a penalty that depends on the size alone."""
+    return Rule(Scorer(lambda fits: fits._det, penalty, 1.0, lambda fits: fits._log_det_unit))
+
+
+@dataclass(frozen=True)
+class RMSC(_Relevance):
+    r"""The relevant moment selection criterion (``"rmsc"``), as studied by Shin.
+
+    .. math:: \ln \det V(c) + (|c| - p) \, \kappa(t) / t, \qquad t = \sqrt{n / \text{bandwidth}}
+
+    Parameters
+    ----------
+    penalty
+        kappa(t): ``"bic"`` for ln t, ``"aic"`` for 2, ``"hqic"`` for 2.01 ln ln t.
+    """
+
+    penalty: str = "bic"
+
+    def __post_init__(self) -> None:
+        one_of("penalty", self.penalty, PENALTIES)
+
+    @property
+    def label(self) -> str:
+        return "RMSC" if self.penalty == "bic" else f"RMSC ({self.penalty.upper()})"
+
+    def _bind(self, context: Context) -> Rule:
+        problem = context.problem
+        rate = jnp.sqrt(problem.nobs / problem.bandwidth)
+        return _entropy_plus(lambda size: (size - problem.n_params) * kappa(self.penalty, rate) / rate)
+
+
+@dataclass(frozen=True)
+class MRMSC(_Relevance):
+    r"""The modified RMSC of Dovonon, Doko Tchatoka and Aguessy (``"mrmsc"``), for instruments of mixed strength.
+
+    .. math:: \ln \det V(c) + h(|c|) / (\ln n)^\alpha
+
+    Parameters
+    ----------
+    penalty
+        h: ``"ratio"`` for 1 - p / |c|, or ``"count"`` for |c| - p.
+    alpha
+        The power of ln n.
+    """
+
+    penalty: str = "ratio"
+    alpha: float = 0.1
+
+    def __post_init__(self) -> None:
+        one_of("penalty", self.penalty, ("ratio", "count"))
+        positive("alpha", self.alpha)
+
+    @property
+    def label(self) -> str:
+        return "mRMSC" if self == MRMSC() else f"mRMSC ({self.penalty}, alpha {self.alpha:g})"
+
+    def _bind(self, context: Context) -> Rule:
+        p, rate = context.problem.n_params, jnp.log(context.problem.nobs) ** self.alpha
+        return _entropy_plus(lambda size: (1 - p / size if self.penalty == "ratio" else size - p) / rate)
+
+
+@dataclass(frozen=True)
+class CCIC(_Relevance):
+    r"""The canonical correlations information criterion (``"ccic"``), for linear models.
+
+    .. math:: n \sum_i \ln(1 - r_i^2) + (|c| - p) \, \kappa(n)
+
+    Parameters
+    ----------
+    penalty
+        kappa(n), as for :class:`RMSC`.
+    """
+
+    penalty: str = "bic"
+
+    def __post_init__(self) -> None:
+        one_of("penalty", self.penalty, PENALTIES)
+
+    @property
+    def label(self) -> str:
+        return "CCIC" if self.penalty == "bic" else f"CCIC ({self.penalty.upper()})"
+
+    def _bind(self, context: Context) -> Rule:
+        problem = context.linear("CCIC")
+        price = kappa(self.penalty, problem.nobs)
+        return Rule(
+            Scorer(
+                lambda fits: fits._unexplained, lambda size: (size - problem.n_params) * price, problem.nobs
+            )
+        )
+
+
+@dataclass(frozen=True)
+class DonaldNewey(_Relevance):
+    """Donald and Newey's approximate mean squared error (``"donald_newey"``), for linear models.
+
+    It is the Mallows form, with all the candidates as the preliminary set. It takes the LIML formula when the
+    estimator is LIML, and the 2SLS formula otherwise; both assume homoskedastic errors.
+
+    Parameters
+    ----------
+    target
+        The coefficient whose error counts: a name, or a dict of weights by name for a linear combination.
+        ``None`` takes the first endogenous regressor.
+    """
+
+    target: Any = None
+
+    def __post_init__(self) -> None:
+        weights = {self.target: 1.0} if isinstance(self.target, str) else self.target
+        if weights is not None:
+            if not isinstance(weights, Mapping | tuple) or not any(dict(weights).values()):
+                raise InputError(f"target must be a regressor's name or a dict of weights, not {weights!r}.")
+            object.__setattr__(self, "target", tuple((str(k), float(v)) for k, v in dict(weights).items()))
+
+    @property
+    def label(self) -> str:
+        return "Donald-Newey"
+
+    def _bind(self, context: Context) -> Rule:
+        problem = context.linear("Donald-Newey")
+        p, n = problem.n_params, problem.nobs
+        mask = jnp.pad(context.full_mask, (0, problem.n_kept), constant_values=True)
+        # Elimination passes over a redundant instrument, which leaves the projection as it is.
+        projected = problem.zw.T @ linalg.solve(problem.zz, problem.zw, mask).x
+        preliminary = linalg.regress(projected)
+        e = linalg.residual_weights(preliminary.coef) * problem.y_scale
+        x = preliminary.inverse[:p, :p] @ (self._weights(context).astype(e.dtype) / problem.x_scale)
+        unexplained = problem.ww - projected
+        s_ee, s_vv, s_ve = e @ problem.ww @ e, x @ unexplained[:p, :p] @ x, x @ unexplained[:p] @ e
+        loadings = x / problem.x_scale
+
+        def first_stage_error(fits: SetFit) -> Array:
+            explained = sum(loadings[i] * loadings[j] * fits.explained[i, j] for i, j in np.ndindex(p, p))
+            return s_ee * (x @ problem.ww[:p, :p] @ x - explained)
+
+        def many_instruments(size: Array) -> Array:
+            if isinstance(problem.method.estimator, LIML):
+                return (2 * s_ee * s_vv - s_ve**2) * size / n
+            return (s_ve**2 * size + s_ee * s_vv) * size / n
+
+        return Rule(Scorer(first_stage_error, many_instruments))
+
+    def _weights(self, context: Context) -> np.ndarray:
+        names = context.names.params
+        weights = dict(self.target or {names[0]: 1.0})
+        for name in weights.keys() - set(names):
+            raise unknown_name("endogenous regressor", name, names)
+        return np.array([weights.get(name, 0.0) for name in names])

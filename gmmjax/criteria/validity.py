@@ -1,0 +1,200 @@
+"""Andrews' criteria and testing procedures, which look for the largest set of valid moments."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from gmmjax.choices.user_code import explained
+from gmmjax.choices.validation import positive, probability
+from gmmjax.criteria.base import Context, Criterion, Rule
+from gmmjax.criteria.penalties import HQIC_CONSTANT, kappa
+from gmmjax.engine.arrays import Array, chi2_quantile, is_traced
+from gmmjax.engine.records import SetFit
+from gmmjax.engine.screen import Scorer
+from gmmjax.errors import InputError
+from gmmjax.models.base import Names
+
+
+@dataclass(frozen=True)
+class Validity(Criterion):
+    """Base of the validity criteria."""
+
+    @property
+    def _question(self) -> str:
+        return "validity"
+
+
+@dataclass(frozen=True)
+class _WithBonus(Validity):
+    """J less a bonus for each over-identifying restriction."""
+
+    def _bonus(self, restrictions: Array, nobs: Array) -> Array:
+        raise NotImplementedError
+
+    def _bind(self, context: Context) -> Rule:
+        p, nobs = context.problem.n_params, context.problem.nobs
+        return Rule(Scorer(lambda fits: fits.j_stat, lambda size: -self._bonus(size - p, nobs)))
+
+
+@dataclass(frozen=True)
+class GMMBIC(_WithBonus):
+    """``J - (|c| - p) ln n`` (``"gmm_bic"``). It finds the largest valid set as n grows."""
+
+    @property
+    def label(self) -> str:
+        return "GMM-BIC"
+
+    def _bonus(self, restrictions: Array, nobs: Array) -> Array:
+        return restrictions * kappa("bic", nobs)
+
+
+@dataclass(frozen=True)
+class GMMAIC(_WithBonus):
+    """``J - 2 (|c| - p)`` (``"gmm_aic"``). It may drop valid moments however large n is."""
+
+    @property
+    def label(self) -> str:
+        return "GMM-AIC"
+
+    def _bonus(self, restrictions: Array, nobs: Array) -> Array:
+        return restrictions * kappa("aic", nobs)
+
+
+@dataclass(frozen=True)
+class GMMHQIC(_WithBonus):
+    """``J - (|c| - p) Q ln ln n`` (``"gmm_hqic"``).
+
+    Parameters
+    ----------
+    constant
+        Q. Any value above 2 finds the largest valid set as n grows.
+    """
+
+    constant: float = HQIC_CONSTANT
+
+    def __post_init__(self) -> None:
+        positive("constant", self.constant)
+
+    @property
+    def label(self) -> str:
+        return "GMM-HQIC"
+
+    def _bonus(self, restrictions: Array, nobs: Array) -> Array:
+        return restrictions * kappa("hqic", nobs, self.constant)
+
+
+@dataclass(frozen=True)
+class MSC(_WithBonus):
+    """``J - bonus(|c| - p, n)``: Andrews' moment selection criterion with a bonus of your own.
+
+    Parameters
+    ----------
+    bonus
+        A function of the number of over-identifying restrictions and of n, such as
+        ``lambda df, n: df * math.sqrt(n)``.
+    """
+
+    bonus: Callable[[Any, Any], Any]
+
+    def __post_init__(self) -> None:
+        if not callable(self.bonus):
+            raise InputError(f"bonus must be a function such as lambda df, n: 3 * df, not {self.bonus!r}.")
+
+    def _for(self, names: Names, nobs: Array) -> Criterion:
+        with explained("The bonus"):
+            values = [self.bonus(df, nobs) for df in range(len(names.moments) - len(names.params) + 1)]
+            if is_traced(values):
+                return self
+        if np.ndim(values) != 1 or not np.isfinite(np.array(values, float)).all():
+            raise InputError("The bonus must return one finite number for each df from 0 upwards.")
+        return _TabulatedBonus(tuple(map(float, values)))
+
+    def _bonus(self, restrictions: Array, nobs: Array) -> Array:
+        return self.bonus(restrictions, nobs)
+
+
+@dataclass(frozen=True)
+class _TabulatedBonus(_WithBonus):
+    values: tuple[float, ...]
+
+    def _bonus(self, restrictions: Array, nobs: Array) -> Array:
+        return jnp.array(self.values, restrictions.dtype)[jnp.maximum(restrictions, 0).astype(int)]
+
+
+@dataclass(frozen=True)
+class _Testing(Validity):
+    level: Any = 0.05
+
+    def __post_init__(self) -> None:
+        if not callable(self.level):
+            probability("level", self.level)
+
+    def _for(self, names: Names, nobs: Array) -> Criterion:
+        return replace(self, level=float(self.level(int(nobs)))) if callable(self.level) else self
+
+    def _bind(self, context: Context) -> Rule:
+        problem = context.problem
+        restrictions = np.arange(problem.n_moments + 1) - problem.n_params
+        critical = chi2_quantile(1 - self.level, np.maximum(restrictions, 1))
+
+        def share_of_critical(fits: SetFit) -> Array:
+            return fits.j_stat / jnp.asarray(critical, fits.j_stat.dtype)[fits.size]
+
+        def passes(fits: SetFit) -> Array:
+            return share_of_critical(fits) <= 1
+
+        def order(fits: SetFit) -> Array:
+            """Sets that pass, by size and then by J; then the others."""
+            return share_of_critical(fits) / 2 - jnp.where(passes(fits), fits.size, 0)
+
+        return Rule(
+            Scorer(order),
+            eligible=self._eligible(passes),
+            reported=lambda fits: fits.j_stat,
+            columns=lambda fits: {"passes": passes(fits)},
+        )
+
+    def _eligible(self, passes: Callable[[SetFit], Array]) -> Callable[[SetFit, Array], Array] | None:
+        return None
+
+
+@dataclass(frozen=True)
+class Downward(_Testing):
+    """Downward testing (``"downward"``): the smallest J of the largest size at which some set passes the J test.
+
+    Parameters
+    ----------
+    level
+        The test's level, or a function of n. It must shrink with n for the choice to be consistent.
+    """
+
+    @property
+    def label(self) -> str:
+        return "downward testing"
+
+
+@dataclass(frozen=True)
+class Upward(_Testing):
+    """Upward testing (``"upward"``): as :class:`Downward`, but some set of every smaller size must pass too.
+
+    Parameters
+    ----------
+    level
+        As for :class:`Downward`.
+    """
+
+    @property
+    def label(self) -> str:
+        return "upward testing"
+
+    def _eligible(self, passes: Callable[[SetFit], Array]) -> Callable[[SetFit, Array], Array]:
+        def below_first_rejection(fits: SetFit, usable: Array) -> Array:
+            beyond = len(fits.included) + 1
+            passed = jnp.zeros(beyond, bool).at[fits.size].max(usable & passes(fits))
+            first_rejected = jnp.where(usable & ~passed[fits.size], fits.size, beyond).min()
+            return fits.size <= jnp.maximum(first_rejected - 1, jnp.where(usable, fits.size, beyond).min())
+
+        return below_first_rejection

@@ -1,0 +1,46 @@
+"""A user's own estimator as a procedure."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import jax.numpy as jnp
+
+from gmmjax.choices.user_code import explained
+from gmmjax.engine.records import Status, first_failure
+from gmmjax.errors import InputError
+from gmmjax.procedures.base import Outcome, Procedure, Workspace
+
+
+@dataclass(frozen=True)
+class Custom(Procedure):
+    """A study's procedure that applies your own JAX function to each drawn model.
+
+    Parameters
+    ----------
+    function
+        Takes the model, and returns the p estimates without controls; or those and a dict of further
+        measures, each a number or p numbers. An estimate that is not finite counts as a failure.
+    """
+
+    function: Callable[[Any], Any]
+
+    def __post_init__(self) -> None:
+        if not callable(self.function):
+            raise InputError(f"Custom takes a function of the model, not {self.function!r}.")
+
+    def _run(self, work: Workspace) -> Outcome:
+        with explained("The procedure's function"):
+            result = self.function(work.model)
+        has_measures = isinstance(result, tuple) and len(result) == 2 and isinstance(result[1], dict)
+        estimates, measures = result if has_measures else (result, {})
+        p = len(work.model._names.params)
+        params = jnp.asarray(estimates, float).ravel()
+        measures = {str(name): jnp.asarray(value) for name, value in measures.items()}
+        if len(params) != p or any(value.shape not in ((), (p,)) for value in measures.values()):
+            raise InputError(
+                f"The procedure's function must return {p} estimates, one for each parameter but the controls "
+                f"(it gave {len(params)}), and each of its measures must have shape () or ({p},)."
+            )
+        status = first_failure((jnp.isfinite(params).all(), Status.NONFINITE))
+        return Outcome(params, work.truth, status, measures=measures)

@@ -1,0 +1,14 @@
+"""From what a user may pass as a procedure's intervals to their objects."""
+
+from collections.abc import Callable
+from typing import Any
+
+from gmmjax.choices.validation import resolve
+from gmmjax.inference.interval import Interval, Wald
+
+INTERVALS: dict[str, Callable[[], Interval]] = {"wald": Wald}
+
+
+def as_intervals(value: Any) -> tuple[Interval, ...]:
+    listed = value if isinstance(value, list | tuple) else () if value is None else (value,)
+    return tuple(resolve("interval", item, Interval, INTERVALS) for item in listed)

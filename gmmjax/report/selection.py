@@ -1,0 +1,183 @@
+"""The result of a selection, and of several side by side."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gmmjax.criteria.base import Criterion
+from gmmjax.data.writing import PathLike
+from gmmjax.engine.records import Status, map_sets, take_sets
+from gmmjax.errors import EstimationError, unknown_name
+from gmmjax.models.base import Model
+from gmmjax.report.fit import Fit
+from gmmjax.report.set_frames import failure_counts, failure_note, frame_of
+from gmmjax.report.summary import Result, Summary, Table
+from gmmjax.report.verdicts import IGNORES_SELECTION, verdicts
+from gmmjax.search.host import Found
+from gmmjax.search.request import Request
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Selection(Result):
+    """What :func:`select` returns.
+
+    Attributes
+    ----------
+    selected
+        The chosen moments, in the model's order and without controls.
+    score
+        Their score; lower is better. For downward and upward testing it is J.
+    fit
+        Their :class:`Fit`.
+    ranking
+        The best sets, best first: ``moments``, ``size``, ``score``, each estimate and its ``_se``, and J.
+    best_by_size
+        The same columns, for the best set of each size.
+    n_sets
+        The number of candidate sets.
+    failures
+        How many of them failed, by status.
+    notes
+        The warnings that the summary prints.
+    """
+
+    selected: tuple[str, ...]
+    score: float
+    fit: Fit
+    ranking: pd.DataFrame
+    best_by_size: pd.DataFrame
+    n_sets: int
+    failures: dict[str, int]
+    notes: tuple[str, ...]
+    _criterion: Criterion
+    _request: Request
+
+    @classmethod
+    def _of(cls, model: Model, criterion: Criterion, request: Request, found: Found, top: int) -> "Selection":
+        choice, names = found.judged.choice, model._names
+        method = replace(request.method, keep_controls=False)
+        failures = failure_counts(found.failures)
+        for stage in filter(None, (found.earlier, found)):
+            if stage.judged.choice.fit.status != Status.OK:
+                # The stable fit of that set usually fails too, and can name the cause.
+                model._estimates(stage.judged.choice.fit.included, method)
+                raise EstimationError(f"No set could be selected. {failure_note(failures)}")
+        ranked = _ranked(found, model, model._small_sample(method)[0])
+        notes = (*model.notes, failure_note(failures), *verdicts(criterion, found, names), IGNORES_SELECTION)
+        return cls(
+            selected=names.of_mask(choice.fit.included),
+            score=float(choice.score),
+            fit=Fit._of(model, choice.fit.included, method, notes=(IGNORES_SELECTION,)),
+            ranking=ranked[:top],
+            best_by_size=ranked.drop_duplicates("size").sort_values("size", ignore_index=True),
+            n_sets=request.space.n_sets,
+            failures=failures,
+            notes=tuple(filter(None, notes)),
+            _criterion=criterion,
+            _request=request,
+        )
+
+    def summary(self) -> Summary:
+        """The chosen set, its estimates, the best sets, and any warnings."""
+        fit, method = self.fit, self._request.method
+        facts = {
+            "Selected": self.selected,
+            "Score": f"{self.score:.8g}",
+            "Estimator": method.estimator.label,
+            "Covariance": method.cov.label,
+            "Observations": fit.nobs,
+            "Sets searched": self.n_sets,
+        }
+        shown = self.ranking.drop(columns=["cragg_donald", "j_stat"], errors="ignore")
+        tables = [
+            replace(fit._table(), title="Estimates on the selected set"),
+            Table(shown.set_axis(shown.index + 1), "The best sets"),
+        ]
+        notes = dict.fromkeys([*self.notes, *fit.notes])
+        return Summary.of(f"Selection by {self._criterion.label}", facts, tables, list(notes))
+
+    def to_frame(self) -> pd.DataFrame:
+        """The ranking."""
+        return self.ranking.copy()
+
+    def plot(self, path: PathLike | None = None, *, parameter: str | None = None) -> Any:
+        """Plot the best score of each size, and the best sets' estimates over a grid of their moments.
+
+        ``parameter`` is the first by default. Returns a matplotlib figure, and saves it if ``path`` is given.
+        """
+        from gmmjax.report import plots
+
+        names = self.fit._model._names
+        parameter = parameter or names.params[0]
+        if parameter not in names.params:
+            raise unknown_name("parameter", parameter, names.params)
+        column = self.ranking.columns.get_loc(f"{parameter}_se")
+        estimate, reach = self.ranking.iloc[:, column - 1], 1.959964 * self.ranking.iloc[:, column]
+        best = pd.DataFrame({"estimate": estimate, "lower": estimate - reach, "upper": estimate + reach})
+        included = pd.DataFrame(
+            [np.isin(names.moments, row) for row in self.ranking["moments"]], columns=names.moments
+        )
+        figure = plots.selection(
+            self.best_by_size, best, included, criterion=self._criterion.label, parameter=parameter
+        )
+        return plots.save(figure, path)
+
+
+def _ranked(found: Found, model: Model, scale: float) -> pd.DataFrame:
+    """The winner, then the other usable finalists from best to worst."""
+    fits, judged, winner = found.fits, found.judged, found.judged.choice.fit
+    is_winner = (fits.included == winner.included[:, None]).all(0)
+    order = np.lexsort((found.numbers, fits.size, judged.order, ~judged.eligible, ~is_winner))
+    order = order[np.isfinite(judged.order[order])]
+    extra = {"score": judged.scores[order]} | {name: values[order] for name, values in found.columns.items()}
+    frame = frame_of(take_sets(fits, order), model._names, scale, extra)
+    if not is_winner[order].any():
+        # A failed pretest keeps the full set, which need not be among the finalists.
+        alone = map_sets(lambda values: values[..., None], winner)
+        first = frame_of(alone, model._names, scale, {"score": judged.choice.score[None]})
+        frame = pd.concat([first, frame], ignore_index=True)[frame.columns]
+    return frame.drop(columns="status")
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class CriteriaComparison(Result, Mapping[str, Selection]):
+    """What :func:`compare_criteria` returns: a mapping from each criterion's name to its :class:`Selection`."""
+
+    _selections: dict[str, Selection]
+
+    def __getitem__(self, name: str) -> Selection:
+        return self._selections[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._selections)
+
+    def __len__(self) -> int:
+        return len(self._selections)
+
+    def to_frame(self) -> pd.DataFrame:
+        """A row for each criterion: the first row of its ranking."""
+        frame = pd.concat([selection.ranking[:1] for selection in self.values()], join="inner")
+        return frame.set_axis(pd.Index(list(self), name="criterion"))
+
+    def summary(self) -> Summary:
+        """Each criterion's choice, and any warnings."""
+        first = next(iter(self.values()))
+        method = first._request.method
+        facts = {
+            "Estimator": method.estimator.label,
+            "Covariance": method.cov.label,
+            "Observations": first.fit.nobs,
+        }
+        sources: dict[str, list[str]] = {}
+        for name, selection in self.items():
+            for note in selection.notes:
+                sources.setdefault(note, []).append(name)
+        notes = [
+            note if len(names) == len(self) else f"{', '.join(names)}: {note}"
+            for note, names in sources.items()
+        ]
+        shown = self.to_frame().drop(columns=["cragg_donald", "j_stat"], errors="ignore")
+        return Summary.of("Selections by several criteria", facts, [Table(shown)], notes)

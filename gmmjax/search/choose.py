@@ -1,0 +1,73 @@
+"""A whole search as one traced function, for a study to batch over its replications."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import jax.numpy as jnp
+import numpy as np
+
+from gmmjax.criteria.base import Context, Criterion
+from gmmjax.engine.arrays import Array
+from gmmjax.engine.batching import in_blocks_of
+from gmmjax.engine.linear import LinearStatistics
+from gmmjax.engine.plan import Share, fit_in_blocks
+from gmmjax.engine.problem import Problem
+from gmmjax.engine.records import SetFit, Status
+from gmmjax.engine.screen import Wanted
+from gmmjax.engine.tuning import Tuning
+from gmmjax.search.judge import Choice, judge, screen_for
+from gmmjax.search.planning import plan_for
+
+#: Up to this many sets, all are finalists. With an optimiser that spares compiling it twice.
+_FEW = 32
+_FEW_ITERATIVE = 2**12
+
+
+def choose(criteria: Sequence[Criterion], context: Context, tuning: Tuning) -> list[Choice]:
+    """Each criterion's winner. One pass serves all the first stages."""
+    first = list(dict.fromkeys(criterion._after or criterion for criterion in criteria))
+    everything = _all_fits(context, tuning)
+    choices = _choose(first, context, tuning, everything)
+    for earlier in first:
+        if later := [criterion for criterion in criteria if criterion._after == earlier]:
+            before = choices[earlier].fit
+            narrowed = replace(context, allowed=before.included)
+            for criterion, choice in _choose(later, narrowed, tuning, everything).items():
+                status = jnp.where(before.status == Status.OK, choice.fit.status, before.status)
+                choices[criterion] = choice._replace(fit=replace(choice.fit, status=status))
+    return [choices[criterion] for criterion in criteria]
+
+
+def _choose(
+    criteria: Sequence[Criterion], context: Context, tuning: Tuning, everything: tuple[SetFit, Array] | None
+) -> dict[Criterion, Choice]:
+    finalists = everything or _leading_fits(criteria, context, tuning)
+    return {criterion: judge(criterion._bind(context), context, *finalists).choice for criterion in criteria}
+
+
+def _all_fits(context: Context, tuning: Tuning) -> tuple[SetFit, Array] | None:
+    problem, space = context.problem, context.space
+    if space.n_sets > (_FEW_ITERATIVE if problem.iterative else _FEW):
+        return None
+    numbers = np.arange(space.n_sets)
+    lanes = tuning.lanes(problem.bytes_per_set(space.width), space.n_sets)
+    unroll = tuning.unrolls(space.n_sets) and not problem.iterative
+    return fit_in_blocks(problem, jnp.asarray(space.masks(numbers)), space.width, lanes, unroll), numbers
+
+
+def _leading_fits(criteria: Sequence[Criterion], context: Context, tuning: Tuning) -> tuple[SetFit, Array]:
+    plan = plan_for(context.space, context.problem, tuning)
+
+    def leading_tiles(data: tuple[Problem, Array]) -> Array:
+        own = replace(context, problem=data[0], allowed=data[1])
+        found = screen_for(criteria, own, plan, tuning.precision, Wanted(top=1, by_size=False), Share())
+        return jnp.concatenate(
+            [leaders.tiles for leaders in (*found.top, *found.by_size) if leaders is not None]
+        )
+
+    if isinstance(context.problem, LinearStatistics):
+        # A study draws and prepares many data sets at once, but only a few screens fit the cache together.
+        leading_tiles = in_blocks_of(tuning.screens(plan.block_bytes(context.problem)), leading_tiles)
+    tiles = leading_tiles((context.problem, context.allowed))
+    masks, numbers = plan.expand(tiles)
+    return context.problem.fit(masks, context.space.width), numbers

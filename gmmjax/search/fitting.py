@@ -1,0 +1,76 @@
+"""Fit given sets on one data set, over every core and device."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from gmmjax.choices.compute import Compute
+from gmmjax.engine.arrays import Array
+from gmmjax.engine.devices import run_tasks, worker_count
+from gmmjax.engine.plan import SizePlan, fit_in_blocks
+from gmmjax.engine.problem import Problem
+from gmmjax.engine.records import SetFit, Status, map_sets, take_sets
+from gmmjax.engine.space import Space
+from gmmjax.engine.tuning import Tuning
+from gmmjax.progress import tracked
+
+#: Enough blocks in a task to hide the cost of handing it out.
+_BLOCKS_IN_TASK = 16
+
+
+@dataclass(frozen=True)
+class _Fitter:
+    width: int
+    lanes: int
+    unroll: bool
+
+    def __call__(self, problem: Problem, masks: Array) -> SetFit:
+        return fit_in_blocks(problem, masks, self.width, self.lanes, self.unroll)
+
+
+def fit_space(problem: Problem, space: Space, compute: Compute, progress: bool | None = None) -> SetFit:
+    """Every set of a space, in the order of their numbers."""
+    plan = SizePlan.of(space, problem, Tuning.of(compute))
+    parts = [
+        _run(
+            problem, space.masks(np.arange(part.start, part.stop)), part.width, plan.unroll, compute, progress
+        )
+        for part in plan.segments
+    ]
+    return _tried_again(problem, _joined(parts), space.width, compute, progress)
+
+
+def fit_masks(problem: Problem, masks: np.ndarray, width: int, compute: Compute) -> SetFit:
+    """The sets in ``masks`` (k, N); those wider than ``width`` get meaningless fits."""
+    return _tried_again(problem, _run(problem, masks, width, False, compute, False), width, compute, False)
+
+
+def _run(
+    problem: Problem, masks: np.ndarray, width: int, unroll: bool, compute: Compute, progress: bool | None
+) -> SetFit:
+    count = masks.shape[1]
+    share = -(-count // worker_count(compute)) if problem.iterative else count
+    lanes = Tuning.of(compute).lanes(problem.bytes_per_set(width), share)
+    blocks = -(-count // lanes)
+    length = lanes * max(1, min(_BLOCKS_IN_TASK, blocks // (4 * worker_count(compute))))
+    padded = np.pad(masks, ((0, 0), (0, -count % length)), mode="edge")
+    tasks = np.split(padded, padded.shape[1] // length, axis=1)
+    results = run_tasks(_Fitter(width, lanes, unroll), problem, tasks, compute)
+    return take_sets(_joined(list(tracked(results, len(tasks), "Fitting", progress))), slice(count))
+
+
+def _joined(parts: list[SetFit]) -> SetFit:
+    return map_sets(lambda *values: np.concatenate(values, axis=-1), *parts)
+
+
+def _tried_again(
+    problem: Problem, fits: SetFit, width: int, compute: Compute, progress: bool | None
+) -> SetFit:
+    """The slower optimiser is compiled only if some set needs it."""
+    failed = np.flatnonzero((fits.status != Status.OK) & (fits.size >= fits.n_params) & (fits.size <= width))
+    if not len(failed) or (patient := problem.second_try()) is None:
+        return fits
+    again = _run(patient, fits.included[:, failed], width, False, compute, progress)
+    index = np.arange(len(fits.size))
+    index[failed] = len(index) + np.arange(len(failed))
+    return take_sets(_joined([fits, again]), index)

@@ -1,0 +1,38 @@
+"""Which engine searches a space, and how large a space each one takes."""
+
+from gmmjax.engine.plan import Plan, SizePlan
+from gmmjax.engine.problem import Problem
+from gmmjax.engine.space import Space
+from gmmjax.engine.sweep import MOST_UNITS, SweepPlan
+from gmmjax.engine.tuning import Tuning
+from gmmjax.errors import InputError
+
+_MOST_WEIGHTED_POWER = 26
+_MOST_ITERATIVE_POWER = 20
+
+
+def plan_for(space: Space, problem: Problem, tuning: Tuning) -> Plan:
+    if SweepPlan.suits(space, problem):
+        return SweepPlan.of(space, problem, tuning, fuse=tuning.unrolls(space.n_sets))
+    refuse_slow(space, problem)
+    return SizePlan.of(space, problem, tuning)
+
+
+def refuse_slow(space: Space, problem: Problem) -> None:
+    """The limits of the engines that take one set at a time."""
+    if problem.iterative:
+        refuse_above(_MOST_ITERATIVE_POWER, space, "when each set needs an optimiser")
+    hint = (
+        f"With cov='homoskedastic', all subsets of up to {MOST_UNITS} instruments or blocks can be searched."
+    )
+    refuse_above(_MOST_WEIGHTED_POWER, space, "when each set is solved on its own", hint)
+
+
+def refuse_above(power: int, space: Space, when: str, hint: str = "") -> None:
+    if space.n_sets > 2**power:
+        count = f"{space.n_sets:,}" if space.n_sets < 10**24 else f"about 2^{space.n_sets.bit_length() - 1}"
+        raise InputError(
+            f"There are {count} candidate sets, and the limit {when} is 2^{power} = {2**power:,}. Narrow the "
+            "search with Subsets(keep=...), Subsets(blocks=...), Subsets(max_size=...), Nested() or a list of "
+            f"sets. {hint}".strip()
+        )

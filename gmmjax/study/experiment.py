@@ -1,0 +1,116 @@
+"""One replication at one grid point: draw a model, and apply every procedure to it."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from gmmjax.choices.user_code import explained
+from gmmjax.engine.arrays import Array, cast_floats
+from gmmjax.engine.records import Status
+from gmmjax.engine.tuning import Tuning
+from gmmjax.errors import InputError, quoted
+from gmmjax.models.base import Model
+from gmmjax.procedures.base import Outcome, Procedure, Workspace
+from gmmjax.study.grid import Point
+
+#: Results by ``(procedure, field)``. A field is one of ``FIELDS``, or the name of a measure.
+Columns = dict[tuple[str, str], Array]
+FIELDS = ("estimate", "std_error", "status", "included", "truth")
+#: No replication has this number, so the procedures' own draws are apart from the data's.
+_PROCEDURE_STREAM = 2**32 - 1
+
+
+@dataclass(frozen=True, eq=False)
+class Experiment:
+    """What a study repeats."""
+
+    draw: Callable[..., Model]
+    procedures: dict[str, Procedure]
+    truth: Any = None
+    measures: Callable[[dict[str, Outcome]], Mapping[str, Array]] | None = None
+    precision: str = "float64"
+
+    def model(self, key: Array, data: tuple[Any, ...], point: Point) -> Model:
+        """``data`` are arguments that ``draw`` takes after the key."""
+        single = self.precision == "float32"
+        if single:
+            point = {
+                name: cast_floats(v, jnp.float32) if isinstance(v, jax.Array) else v
+                for name, v in point.items()
+            }
+        with explained("The draw function"), jax.enable_x64(not single):
+            model = self.draw(key, *data, **point)
+        if not isinstance(model, Model):
+            raise InputError(
+                f"The draw function must return a model, such as gmmjax.LinearIV(y, x, z), not {type(model).__name__}."
+            )
+        return cast_floats(model, jnp.float64)
+
+    def true_params(self, model: Model, point: Point) -> Array:
+        """Shape (p,), without controls; or ``None``."""
+        with explained("The truth function"):
+            truth = self.truth(**point) if callable(self.truth) else self.truth
+        if truth is None:
+            return None
+        names = model._names.params
+        if isinstance(truth, Mapping) or hasattr(truth, "to_dict"):
+            if missing := [name for name in names if name not in truth]:
+                raise InputError(
+                    f"truth has no value for {quoted(missing)}. The parameters are {quoted(names)}."
+                )
+            truth = [truth[name] for name in names]
+        try:
+            values = jnp.asarray(truth, float).ravel()
+        except (TypeError, ValueError):
+            raise InputError(
+                f"truth must be numbers, a dict of them, or a function of the grid, not {truth!r}."
+            ) from None
+        if len(values) not in (1, len(names), len(model.param_names)):
+            raise InputError(f"truth has {len(values)} values. Give one for each of {quoted(names)}.")
+        return jnp.broadcast_to(values[-len(names) :], len(names))
+
+    def replicate(
+        self, seed: Array, number: Array, data: tuple[Any, ...], point: Point, tuning: Tuning
+    ) -> Columns:
+        model = self.model(jax.random.fold_in(seed, number), data, point)
+        own_key = jax.random.fold_in(jax.random.fold_in(seed, _PROCEDURE_STREAM), number)
+        work = Workspace(model, self.procedures.values(), tuning, own_key, self.true_params(model, point))
+        outcomes = {name: procedure._run(work) for name, procedure in self.procedures.items()}
+        if self.measures is not None:
+            return self._own_measures(outcomes)
+        return {
+            (name, field): value
+            for name, outcome in outcomes.items()
+            for field, value in _fields(outcome).items()
+        }
+
+    def _own_measures(self, outcomes: dict[str, Outcome]) -> Columns:
+        """NaN wherever a procedure failed, so that the measures all rest on the same replications."""
+        assert self.measures is not None
+        with explained("The measures function"):
+            values = self.measures(outcomes)
+        if not isinstance(values, Mapping) or not values or any(np.shape(value) for value in values.values()):
+            raise InputError("The measures function must return a dict with one number for each name.")
+        worked = jnp.stack([_status(outcome) == Status.OK for outcome in outcomes.values()]).all()
+        return {
+            ("", str(name)): jnp.where(worked, jnp.asarray(value, float), jnp.nan)
+            for name, value in values.items()
+        }
+
+
+def _status(outcome: Outcome) -> Array:
+    broken = (outcome.status == Status.OK) & ~jnp.isfinite(outcome.params).all()
+    return jnp.where(broken, Status.NONFINITE, outcome.status).astype(jnp.int8)
+
+
+def _fields(outcome: Outcome) -> dict[str, Array]:
+    if taken := outcome.measures.keys() & set(FIELDS):
+        raise InputError(f"A measure cannot be named {quoted(sorted(taken))}. Rename it.")
+    values = (outcome.params, outcome.std_errors, _status(outcome), outcome.included, outcome.truth)
+    return {
+        name: value for name, value in zip(FIELDS, values, strict=True) if value is not None
+    } | outcome.measures

@@ -1,0 +1,119 @@
+"""A study's grid: its points, their labels, and which of them can share a compilation."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from itertools import product
+from numbers import Real
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gmmjax.errors import InputError, quoted
+
+Point = dict[str, Any]
+#: The other columns of a study's frames.
+_RESERVED = {
+    "procedure",
+    "measure",
+    "parameter",
+    "value",
+    "mc_se",
+    "selected",
+    "replication",
+    "estimate",
+    "std_error",
+    "status",
+}
+
+
+class Group(NamedTuple):
+    """Points that differ only in values that are traced."""
+
+    numbers: tuple[int, ...]
+    fixed: Point
+    #: Each traced axis, with a first dimension that runs over the points.
+    traced: dict[str, np.ndarray]
+
+
+def points_of(grid: Any) -> list[Point]:
+    """A dict of axes gives every combination, the last axis varying fastest; a list gives its own points."""
+    if grid is None:
+        return [{}]
+    if hasattr(grid, "to_dict") and hasattr(grid, "columns"):
+        grid = grid.to_dict("records")
+    if isinstance(grid, Mapping):
+        axes = [_axis(values) for values in grid.values()]
+        points = [dict(zip(grid, values, strict=True)) for values in product(*axes)]
+    elif isinstance(grid, Sequence) and all(isinstance(point, Mapping) for point in grid):
+        points = [{name: _plain(value) for name, value in point.items()} for point in grid]
+    else:
+        raise InputError("grid must be a dict of lists, such as {'n': [100, 1000]}, or a list of dicts.")
+    if not points:
+        raise InputError("The grid has no points. Give each axis at least one value.")
+    if any(point.keys() != points[0].keys() for point in points) or not all(
+        isinstance(n, str) for n in points[0]
+    ):
+        raise InputError("Every point of the grid must name the same arguments of draw, as strings.")
+    if taken := _RESERVED & points[0].keys():
+        raise InputError(
+            f"The results use {quoted(sorted(taken))} as a column name. Rename that axis of the grid."
+        )
+    return points
+
+
+def _axis(values: Any) -> list[Any]:
+    several = isinstance(values, Iterable) and not isinstance(values, str) and getattr(values, "ndim", 1)
+    return [_plain(value) for value in (values if several else [values])]
+
+
+def _plain(value: Any) -> Any:
+    if hasattr(value, "__array__"):
+        return np.array(value) if np.ndim(value) else np.asarray(value).item()
+    return value
+
+
+def label(value: Any) -> Any:
+    """How a grid value appears in results: hashable, and such that JSON keeps it."""
+    if value is None or isinstance(value, bool | int | float | str):
+        return value
+    if isinstance(value, np.ndarray | np.generic):
+        return label(value.tolist())
+    if isinstance(value, list | tuple):
+        return tuple(map(label, value))
+    return getattr(value, "__name__", None) or repr(value)
+
+
+def numeric_axes(points: Sequence[Point]) -> list[str]:
+    """The axes that vary, and hold numbers or arrays of one shape."""
+
+    def is_numeric(value: Any) -> bool:
+        if isinstance(value, np.ndarray):
+            return value.dtype.kind == "f"
+        return isinstance(value, Real) and not isinstance(value, bool)
+
+    def qualifies(values: list[Any]) -> bool:
+        alike = all(map(is_numeric, values)) and len(set(map(np.shape, values))) == 1
+        return alike and bool((np.array(values) != values[0]).any())
+
+    return [name for name in points[0] if qualifies([point[name] for point in points])]
+
+
+def groups_of(points: Sequence[Point], traced: Sequence[str]) -> list[Group]:
+    """Whole numbers are traced as floats, in which their powers cannot overflow."""
+
+    def identity(value: Any) -> Any:
+        plain = isinstance(value, bool | int | float | str | np.ndarray | list | tuple)
+        return repr(label(value)) if plain else id(value)
+
+    members: dict[tuple[Any, ...], list[int]] = {}
+    for number, point in enumerate(points):
+        members.setdefault(
+            tuple(identity(point[name]) for name in points[0] if name not in traced), []
+        ).append(number)
+    return [
+        Group(
+            tuple(numbers),
+            {name: value for name, value in points[numbers[0]].items() if name not in traced},
+            {name: np.array([points[number][name] for number in numbers], float) for name in traced},
+        )
+        for numbers in members.values()
+    ]

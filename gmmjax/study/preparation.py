@@ -1,0 +1,118 @@
+"""A trial of the experiment, which finds its faults early and settles how it is batched."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from gmmjax.choices.compute import Compute
+from gmmjax.engine.arrays import Array
+from gmmjax.engine.devices import worker_count
+from gmmjax.engine.identity import describe, digest
+from gmmjax.engine.memo import Memo
+from gmmjax.engine.tuning import Tuning
+from gmmjax.models.base import Names
+from gmmjax.study.experiment import Experiment
+from gmmjax.study.footprint import Footprint, footprint
+from gmmjax.study.grid import Group, Point, groups_of, numeric_axes
+from gmmjax.study.kernel import Inputs, Replicator, seed_data
+
+_footprints: Memo[Footprint] = Memo()
+
+
+class Prepared(NamedTuple):
+    """A group of grid points, ready to run."""
+
+    numbers: tuple[int, ...]
+    names: Names
+    kernel: Replicator
+    inputs: Inputs
+
+
+def prepare(
+    experiment: Experiment,
+    points: Sequence[Point],
+    data: tuple[Any, ...],
+    reps: int,
+    seed: int,
+    compute: Compute,
+) -> list[Prepared]:
+    """Trace as many axes as the experiment allows, since each fixed value is a compilation of its own."""
+
+    def prepared(traced: Sequence[str]) -> list[Prepared]:
+        return [_prepare(experiment, group, data, reps, seed, compute) for group in groups_of(points, traced)]
+
+    def can_draw(axis: str) -> bool:
+        try:
+            _trace_design(experiment, groups_of(points[:1], [axis])[0], data)
+        except Exception:
+            return False
+        return True
+
+    drawable = [axis for axis in numeric_axes(points) if can_draw(axis)]
+    # A procedure may need the value of n where the draw does not.
+    fractional = [axis for axis in drawable if any(np.any(point[axis] % 1) for point in points)]
+    for traced in filter(None, dict.fromkeys(map(tuple, (drawable, fractional)))):
+        try:
+            return prepared(traced)
+        except Exception:  # A real fault is raised again below, where nothing is traced.
+            continue
+    return prepared([])
+
+
+def _prepare(
+    experiment: Experiment, group: Group, data: tuple[Any, ...], reps: int, seed: int, compute: Compute
+) -> Prepared:
+    n_points = len(group.numbers)
+    names, n_sets, traced_design = _trace_design(experiment, group, data)
+    tuning = Tuning.of(replace(compute, block_size=None), repeats=reps * n_points)
+    kernel = Replicator(experiment, group.fixed, tuning, traced_design)
+    inputs = Inputs(seed_data(seed), data, group.traced)
+
+    def measure() -> Footprint:
+        point = _first_point(group)
+        jaxpr = jax.make_jaxpr(kernel.at_point)(inputs, 0, point).jaxpr
+        return footprint(jaxpr, len(point))
+
+    size = _footprints.get(describe(kernel), measure)
+    point_block = (
+        tuning.points(n_points, size.largest_own, size.total_shared / size.total_own) if group.traced else 1
+    )
+    block = compute.block_size or tuning.replications(
+        max(size.largest_shared, size.largest_own * point_block),
+        n_sets * n_points,
+        -(-reps // worker_count(compute)),
+    )
+    most_blocks = tuning.blocks_in_task(block * n_points * size.results)
+    kernel = replace(kernel, block=min(block, reps), point_block=point_block, most_blocks=most_blocks)
+    return Prepared(group.numbers, names, kernel, inputs)
+
+
+def _trace_design(experiment: Experiment, group: Group, data: tuple[Any, ...]) -> tuple[Names, int, str]:
+    """The model's names, the number of sets searched, and a digest of what the draw computes."""
+    found: list[Any] = []
+
+    def design(seed: Array, data: tuple[Any, ...], traced: Point) -> Any:
+        point = group.fixed | traced
+        model = experiment.model(jax.random.wrap_key_data(seed, impl="threefry2x32"), data, point)
+        requests = [
+            request for procedure in experiment.procedures.values() for request in procedure._requests(model)
+        ]
+        found.extend([model._names, sum(space.n_sets for space in {request.space for request in requests})])
+        found.append(describe(model._flatten()[1]))
+        return [jnp.asarray(leaf) for leaf in jax.tree.leaves(model)], experiment.true_params(model, point)
+
+    trace = jax.make_jaxpr(design)(seed_data(0), data, _first_point(group))
+    return (
+        found[0],
+        found[1],
+        digest(describe((re.sub(r"0x[0-9a-f]+", "", str(trace)), trace.consts, found[2])).encode()),
+    )
+
+
+def _first_point(group: Group) -> Point:
+    return {name: values[0] for name, values in group.traced.items()}

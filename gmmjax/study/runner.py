@@ -1,0 +1,102 @@
+"""Run a prepared study part by part, reusing the parts that a checkpoint holds."""
+
+from collections.abc import Iterator, Sequence
+from itertools import islice
+from typing import NamedTuple
+
+import numpy as np
+
+from gmmjax.choices.compute import Compute
+from gmmjax.engine.devices import run_tasks
+from gmmjax.progress import tracked
+from gmmjax.study.checkpoints import Checkpoint
+from gmmjax.study.experiment import Columns
+from gmmjax.study.kernel import Replicator, Span
+from gmmjax.study.preparation import Prepared
+
+#: A study is cut into about this many parts. A part is what a checkpoint file holds, and a kill loses.
+_PARTS = 64
+_FEWEST_PARTS = 4
+
+
+class Sample(NamedTuple):
+    """The results at a group of grid points."""
+
+    numbers: tuple[int, ...]
+    params: tuple[str, ...]
+    moments: tuple[str, ...]
+    #: Shape (replications, points, ...); with the user's own measures, their power sums (3, points).
+    columns: Columns
+
+
+class _Work(NamedTuple):
+    prepared: Prepared
+    stored: dict[Span, Columns]
+    #: The parts still to run, each with its tasks.
+    missing: dict[Span, list[Span]]
+
+
+def run_study(
+    groups: Sequence[Prepared],
+    reps: int,
+    compute: Compute,
+    checkpoint: Checkpoint | None = None,
+    progress: bool | None = None,
+    label: str = "Simulating",
+) -> list[Sample]:
+    n_parts = max(_PARTS // len(groups), _FEWEST_PARTS)
+    work = []
+    for group in groups:
+        stored, certain = checkpoint.parts(group, reps) if checkpoint else ({}, True)
+        if checkpoint and stored and not certain:
+            first = min(stored)
+            again = _results(_Work(group, {}, {first: _tasks(first, group.kernel)}), compute)
+            checkpoint.confirm(stored[first], _combined(list(again), group.kernel))
+        missing = _missing_parts(list(stored), reps, n_parts, group.kernel.block)
+        work.append(_Work(group, stored, {part: _tasks(part, group.kernel) for part in missing}))
+
+    total = sum(len(tasks) for item in work for tasks in item.missing.values())
+    results = tracked((result for item in work for result in _results(item, compute)), total, label, progress)
+    samples = []
+    for group, parts, missing_parts in work:
+        for part, tasks in missing_parts.items():
+            parts[part] = _combined(list(islice(results, len(tasks))), group.kernel)
+            if checkpoint:
+                checkpoint.write(group, part, parts[part])
+        columns = _combined([parts.pop(part) for part in sorted(parts)], group.kernel)
+        samples.append(Sample(group.numbers, group.names.params, group.names.moments, columns))
+    next(results, None)
+    return samples
+
+
+def _missing_parts(stored: Sequence[Span], reps: int, n_parts: int, block: int) -> list[Span]:
+    """The cuts do not depend on what is stored, so that a resumed run adds things up as an unbroken one does."""
+    length = block * -(-reps // (block * n_parts))
+    missing, start = [], 0
+    for done in [*sorted(stored), Span(reps, reps)]:
+        missing += _cut(Span(start, done.start), length)
+        start = done.stop
+    return missing
+
+
+def _tasks(part: Span, kernel: Replicator) -> list[Span]:
+    return _cut(part, kernel.block * kernel.most_blocks)
+
+
+def _cut(span: Span, length: int) -> list[Span]:
+    """Cut at the multiples of ``length``."""
+    cuts = [span.start, *range((span.start // length + 1) * length, span.stop, length), span.stop]
+    return [Span(start, stop) for start, stop in zip(cuts, cuts[1:], strict=False) if start < stop]
+
+
+def _results(work: _Work, compute: Compute) -> Iterator[Columns]:
+    tasks = [task for tasks in work.missing.values() for task in tasks]
+    kernel = work.prepared.kernel
+    arrays = [Span(*map(np.int64, task)) for task in tasks]
+    for task, columns in zip(tasks, run_tasks(kernel, work.prepared.inputs, arrays, compute), strict=True):
+        yield kernel.rows_of(columns, task)
+
+
+def _combined(pieces: list[Columns], kernel: Replicator) -> Columns:
+    join = np.concatenate if kernel.experiment.measures is None else sum
+    return {name: join([piece[name] for piece in pieces]) for name in pieces[0]}  # type: ignore[operator]
