@@ -26,4 +26,4 @@ def load_data(name: str) -> pd.DataFrame:
     """
     one_of("data set", name, DATA_SETS)
     with (resources.files("gmmjax.data") / f"{name}.csv").open("rb") as file:
-        return pd.read_csv(file, float_precision="round_trip")
+        return pd.read_csv(file)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
+from gmmjax.choices.user_code import explained
 from gmmjax.choices.validation import probability
 from gmmjax.engine.arrays import Array, in_float64
 from gmmjax.errors import InputError, counted, quoted, unknown_name
@@ -68,12 +69,8 @@ def delta_method(estimates: Estimates, function: Callable[[Array], Any], level: 
         values = jnp.concatenate([array.ravel() for array in arrays.values()])
         return values, values
 
-    try:
+    with explained("The function"):
         jacobian, values = jax.device_get(jax.jacfwd(flat, has_aux=True)(jnp.array(estimates.params)))
-    except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
-        raise InputError(
-            "JAX cannot differentiate the function. Use jax.numpy, not NumPy or math."
-        ) from error
     if not (finite := np.isfinite(values) & np.isfinite(jacobian).all(1)).all():
         raise InputError(
             f"{quoted(np.array(labels)[~finite])} or its derivative is not finite at the estimate."

@@ -14,6 +14,7 @@ from gmmjax.engine.standardize import Standardized, first_step_covariance
 from gmmjax.errors import EstimationError, InputError, counted, quoted
 from gmmjax.models.base import Estimates, Names
 from gmmjax.models.collinearity import dependence, triangle_of
+from gmmjax.models.linear_checks import require_enough_instruments
 from gmmjax.models.linear_cue import continuously_updated
 from gmmjax.models.linear_gmm import EPS, OneSet, SingularCovarianceError, Step
 
@@ -33,8 +34,6 @@ class Sample(NamedTuple):
     #: The root mean square of y.
     y_size: float
     n_absorbed: int
-    #: How many of ``n_absorbed`` are nested in the clusters.
-    n_nested: int
 
 
 class _Solution(NamedTuple):
@@ -45,6 +44,7 @@ class _Solution(NamedTuple):
 
 
 def fit_one_set(sample: Sample, mask: np.ndarray, method: Method) -> Estimates:
+    """The fit without small-sample scaling."""
     rows, n = sample.rows, sample.nobs
     data, triangle = one_set(sample, mask)
     notes = _check_clusters(data, method)
@@ -58,15 +58,13 @@ def fit_one_set(sample: Sample, mask: np.ndarray, method: Method) -> Estimates:
         solution = _weighted(data, method, *_first_step(data, method, sample, mask, triangle))
 
     to_user = rows.to_coefficients[:, :-1]
-    factor, df_resid = _small_sample(sample, method)
-    cov = to_user @ solution.variance @ to_user.T * (factor / n)
+    cov = to_user @ solution.variance @ to_user.T / n
     centring = "centred" if getattr(method.cov, "center", False) else "uncentred"
     return Estimates(
         params=to_user @ solution.theta + rows.to_coefficients[:, -1],
         cov=(cov + cov.T) / 2,
         j_stat=solution.j_stat if data.k > data.p else 0.0,
         j_name="Sargan" if method.homoskedastic else f"Hansen J ({centring})",
-        df_resid=df_resid,
         bandwidth=float(sample.long_run.bandwidth) if isinstance(method.cov, HAC) else None,
         kappa=solution.kappa,
         notes=notes,
@@ -100,15 +98,6 @@ def one_set(sample: Sample, mask: np.ndarray) -> tuple[OneSet, np.ndarray]:
             f"{names.params[j]!r}{beyond}. Add an instrument that does."
         )
     return data, triangle
-
-
-def require_enough_instruments(count: int, regressors: tuple[str, ...]) -> None:
-    if count < len(regressors):
-        raise InputError(
-            f"The model is under-identified: {counted(count, 'instrument')} for "
-            f"{counted(len(regressors), 'endogenous regressor')} ({quoted(regressors)}). It needs at least as "
-            "many instruments as endogenous regressors."
-        )
 
 
 def _check_clusters(data: OneSet, method: Method) -> tuple[str, ...]:
@@ -200,14 +189,3 @@ def _weighted(data: OneSet, method: Method, first: Step, kappa: float | None) ->
     if isinstance(estimator, LIML):
         s = data.covariance(theta, center=False)
     return _Solution(theta, first.variance(s), j_stat, kappa)
-
-
-def _small_sample(sample: Sample, method: Method) -> tuple[float, int | None]:
-    """The factor on the covariance, and the degrees of freedom of Student's t."""
-    if not getattr(method.estimator, "small_sample", False):
-        return 1.0, None
-    n, used = sample.nobs, len(sample.names.controls + sample.names.params) + sample.n_absorbed
-    if not isinstance(method.cov, Cluster):
-        return n / (n - used), n - used
-    count = sample.long_run.layout.n_clusters
-    return (n - 1) / (n - used + sample.n_nested) * count / (count - 1), count - 1

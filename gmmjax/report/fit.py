@@ -13,6 +13,7 @@ from gmmjax.engine.arrays import in_float64
 from gmmjax.inference import wald
 from gmmjax.inference.hypothesis import HypothesisTest, chi2_test, undefined_test
 from gmmjax.models.base import Estimates, Model
+from gmmjax.models.linear import LinearIV
 from gmmjax.report.summary import Result, Summary, Table
 
 
@@ -166,11 +167,11 @@ class Fit(Result):
 
     @property
     def _moments_label(self) -> str:
-        return "Instruments" if hasattr(type(self._model), "instruments") else "Moments"
+        return "Instruments" if isinstance(self._model, LinearIV) else "Moments"
 
     def _facts(self) -> dict[str, object]:
         facts: dict[str, object] = {"Observations": self.nobs, "Covariance": self._cov_label}
-        if self._moments_label == "Instruments" and self._model._names.dependent:
+        if isinstance(self._model, LinearIV):
             facts["Endogenous"] = ", ".join(self._model._names.params)
         facts[self._moments_label] = ", ".join(self.moments)
         facts |= getattr(self._model, "_facts", ())

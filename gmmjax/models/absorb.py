@@ -1,0 +1,106 @@
+"""Take fixed effects out of columns without making their dummies."""
+
+from collections.abc import Sequence
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+
+from gmmjax.engine.arrays import Array, group_sums
+from gmmjax.errors import EstimationError
+
+#: With three effects or more, redundant levels are counted exactly up to this many beside the largest effect.
+MOST_LEVELS_RANKED = 2_000
+_TOLERANCE = 1e-13
+
+
+def demeaned(values: Array, codes: np.ndarray, scale: Array) -> Array:
+    """The residuals of ``values`` (n, m) on one effect's dummies, whose rows are multiplied by ``scale``."""
+    count, scale = int(codes.max()) + 1, scale[:, None]
+    return (
+        values
+        - scale * (group_sums(scale * values, codes, count) / group_sums(scale**2, codes, count))[codes]
+    )
+
+
+def absorb_in_place(blocks: Sequence[np.ndarray], effects: Sequence[np.ndarray], scale: np.ndarray) -> None:
+    """Replace each column by its residual on all the effects.
+
+    The largest effect goes by demeaning, and the others by conjugate gradients on what it leaves of them,
+    which takes far fewer passes than demeaning in turn and none over the rows.
+    """
+    from scipy.sparse.linalg import LinearOperator, cg
+
+    first, others = _dummies(effects, scale)
+    if others is not None:
+        own, shared = (others.T @ others).tocsr(), (first.T @ others).tocsr()
+        normal = LinearOperator(own.shape, lambda v: own @ v - shared.T @ (shared @ v), dtype=float)
+    for values in (column for block in blocks for column in block.T):
+        values -= first @ (first.T @ values)
+        if others is None:
+            continue
+        target = others.T @ values - shared.T @ (first.T @ values)
+        floor = _TOLERANCE * np.linalg.norm(values)
+        levels, failed = cg(normal, target, rtol=0, atol=max(floor, 1e-300), maxiter=1_000 + 10 * len(target))
+        if failed:
+            raise EstimationError(
+                "Absorbing the fixed effects did not converge: too few rows link their levels. Absorb fewer."
+            )
+        fitted = others @ levels
+        values -= fitted - first @ (first.T @ fitted)
+
+
+def degrees_of_freedom(effects: Sequence[np.ndarray]) -> tuple[int, bool]:
+    """The rank of the effects' dummies, and whether it is exact and not an upper bound."""
+    sizes = [int(codes.max()) + 1 for codes in effects]
+    if len(effects) > 2 and sum(sizes) - max(sizes) <= MOST_LEVELS_RANKED:
+        first, others = _dummies(effects, np.ones(len(effects[0])))
+        shared = first.T @ others
+        roots = np.linalg.eigvalsh((others.T @ others - shared.T @ shared).toarray())
+        return max(sizes) + int((roots > 1e-10).sum()), True
+    # Each group of levels that no row links to the rest of two effects makes one level redundant.
+    redundant = [0] * len(effects)
+    for i, j in combinations(range(len(effects)), 2):
+        redundant[j] = max(redundant[j], _linked_groups(effects[i], effects[j]))
+    return sum(sizes) - sum(redundant), len(effects) <= 2
+
+
+def nested_degrees(effects: Sequence[np.ndarray], clusters: np.ndarray | None, total: int) -> int:
+    """How many of the ``total`` degrees of freedom belong to effects nested in the clusters.
+
+    The intercept is never one of them.
+    """
+    crossing = [codes for codes in effects if clusters is None or not _is_nested(codes, clusters)]
+    if len(crossing) == len(effects):
+        return 0
+    return total - (degrees_of_freedom(crossing)[0] if crossing else 1)
+
+
+def _is_nested(codes: np.ndarray, clusters: np.ndarray) -> bool:
+    """Whether each level lies within one cluster."""
+    home = np.empty(codes.max() + 1, clusters.dtype)
+    home[codes] = clusters
+    return bool((home[codes] == clusters).all())
+
+
+def _dummies(effects: Sequence[np.ndarray], scale: np.ndarray) -> tuple[Any, Any]:
+    """Sparse dummies of length 1: the largest effect's, and the others' side by side."""
+    from scipy import sparse
+
+    first, *others = (
+        sparse.csr_array(
+            (scale / np.sqrt(np.bincount(codes, scale**2))[codes], codes, np.arange(len(codes) + 1))
+        )
+        for codes in sorted(effects, key=lambda codes: -codes.max())
+    )
+    return first, sparse.hstack(others, format="csr") if others else None
+
+
+def _linked_groups(one: np.ndarray, other: np.ndarray) -> int:
+    from scipy import sparse
+    from scipy.sparse.csgraph import connected_components
+
+    offset = one.max() + 1
+    size = offset + other.max() + 1
+    links = sparse.coo_array((np.ones(len(one)), (one, offset + other)), shape=(size, size))
+    return int(connected_components(links, directed=False, return_labels=False))
