@@ -15,7 +15,7 @@ from gmmjax.engine.nonlinear_moments import Moments
 from gmmjax.engine.records import Status
 from gmmjax.engine.whitening import squared_norm, times, whitener
 
-_MOST_ROUNDS = 4
+_MOST_ROUNDS = 10
 
 
 class Anchor(NamedTuple):
@@ -40,6 +40,8 @@ def is_minimum(status: Array) -> Array:
 @dataclass(frozen=True)
 class FindAnchor:
     """A kernel. It does not depend on the method, so one compilation serves all the fits of a model."""
+
+    brief: bool = False
 
     def __call__(self, shared: tuple[Moments, Bounds | None, Array], task: None = None) -> Anchor:
         moments, bounds, thetas = shared
@@ -90,7 +92,7 @@ def _descend(moments: Moments, bounds: Bounds | None, starts: Point) -> tuple[Fo
         return rounds + 1, select(moving, found, last), yardstick, moving & moved
 
     first = Found(starts, jnp.zeros(lanes, weight.dtype), jnp.zeros(lanes, jnp.int32))
-    _, found, yardstick, _ = lax.while_loop(
+    _, found, yardstick, moving = lax.while_loop(
         lambda carry: (carry[0] < _MOST_ROUNDS) & carry[3].any(), again, (0, first, weight, masks[0])
     )
-    return found, yardstick
+    return found._replace(status=jnp.where(moving, jnp.int32(Status.MAX_STEPS), found.status)), yardstick

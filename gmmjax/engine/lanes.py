@@ -22,7 +22,10 @@ def map_active(function: Callable[..., Any], active: Array, *inputs: Any, parts:
     """
     lanes = active.shape[0]
     width = -(-lanes // parts)
-    order = jnp.argsort(~active) if lanes > 1 else jnp.zeros(1, int)
+    # The active lanes' numbers come first. Sorting plain integers is much faster than ``argsort``.
+    order = (
+        jnp.sort(jnp.arange(lanes, dtype=jnp.int32) + jnp.where(active, 0, lanes).astype(jnp.int32)) % lanes
+    )
     # Jitted so that the function is traced once, for its shapes and its work.
     traced = jax.jit(lambda *lane: function(*lane))
 

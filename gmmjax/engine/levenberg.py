@@ -15,9 +15,9 @@ from gmmjax.engine.arrays import Array
 from gmmjax.engine.lanes import map_active, select
 from gmmjax.engine.nonlinear_moments import Moments
 from gmmjax.engine.records import Status, first_failure
-from gmmjax.engine.whitening import least_squares, squared_norm, times
+from gmmjax.engine.whitening import inner, least_squares, squared_norm, times, total
 
-MAX_STEPS = 100
+MAX_STEPS = 50
 
 
 def step_tolerance(dtype: Array) -> float:
@@ -83,9 +83,10 @@ class _State(NamedTuple):
     damping: Array
     #: The longest that each column of the Jacobian has been; damping is relative to it.
     scale: Array
-    last_step: Array
-    #: The length of the last undamped step that was proposed, in standard errors.
-    distance: Array
+    #: Whether the last undamped step left the Jacobian as it was.
+    linear: Array
+    #: Whether damped steps have ceased to matter. The lane then gets a laxer test, and one undamped step.
+    stalled: Array
     status: Array
     running: Array
 
@@ -94,7 +95,7 @@ def levenberg_marquardt(objective: Objective, start: Point, active: Array, curva
     """Minimise on the ``active`` lanes. ``curvature`` (k, p, p) is a guess at g's second derivatives."""
     p, lanes = start.theta.shape
     whitened = objective.whitened(start.table)
-    finite = jnp.isfinite(squared_norm(whitened).sum(0))
+    finite = jnp.isfinite(total(squared_norm(whitened)))
     zeros = jnp.zeros(lanes, start.theta.dtype)
     state = _State(
         point=start,
@@ -103,8 +104,8 @@ def levenberg_marquardt(objective: Objective, start: Point, active: Array, curva
         second_order=jnp.ones(lanes, bool),
         damping=zeros,
         scale=jnp.zeros_like(start.theta),
-        last_step=jnp.full_like(start.theta, jnp.inf),
-        distance=zeros,
+        linear=jnp.zeros(lanes, bool),
+        stalled=jnp.zeros(lanes, bool),
         status=jnp.where(finite, jnp.int32(Status.MAX_STEPS), jnp.int32(Status.NONFINITE)),
         running=active & finite,
     )
@@ -122,19 +123,20 @@ def _advance(objective: Objective, curvature: Array, state: _State) -> _State:
     jacobian, residual = state.whitened[:, :-1], state.whitened[:, -1]
     lengths = jnp.sqrt(squared_norm(jacobian))
     scale = jnp.maximum(state.scale, lengths)
-    free = objective.free(theta, (jacobian * residual[:, None]).sum(0))
+    free = objective.free(theta, inner(jacobian, residual))
     second = state.correction
     if curvature is not None:
-        second += jnp.tensordot(curvature, (objective.weight * residual[:, None]).sum(0), (0, 0))
+        second += total(curvature[..., None] * inner(objective.weight, residual)[:, None, None])
     plain, step, identified = _steps(state, scale, free, second)
 
-    # A small step proves little on a path along which the moments fade away: steps must also shrink.
-    distance = objective.standard_errors(table, plain)
-    shrinking = ~(squared_norm(lengths * step) > 0.8 * squared_norm(lengths * state.last_step))
+    # The yardstick was made at another point, and may be far too lenient here. So the step must also be
+    # short beside the residual or, where that vanishes, too short to have moved the Jacobian.
+    distance, before = objective.standard_errors(table, plain), squared_norm(residual)
+    reach = squared_norm(times(jacobian, plain))
     rounding = 4 * eps * jnp.sqrt(squared_norm(lengths * theta))
-    small = ((distance <= tolerance) & shrinking) | (squared_norm(times(jacobian, plain)) <= rounding**2)
-    undamped = state.damping == 0
-    converged = state.running & small & undamped
+    limit = jnp.where(state.stalled, tolerance**0.5, tolerance)
+    small = (distance <= limit) & (state.linear | (reach <= limit**1.5 * before))
+    converged = state.running & (state.damping == 0) & (small | (reach <= rounding**2))
 
     # The last step is too short to need a pass over the rows.
     trial = objective.inside(theta + step)
@@ -143,34 +145,31 @@ def _advance(objective: Objective, curvature: Array, state: _State) -> _State:
     trial_table = jnp.where(converged, table.at[:, -1].add(times(table[:, :-1], step)), evaluated)
     whitened = objective.whitened(trial_table)
 
-    change, before = times(jacobian, step), squared_norm(residual)
-    gain = before - squared_norm(whitened[:, -1])
-    linear_gain = -(change * (2 * residual + change)).sum(0)
-    bend = (step * times(second, step)).sum(0)
+    change, gain = times(jacobian, step), before - squared_norm(whitened[:, -1])
+    linear_gain = -total(change * (2 * residual + change))
+    bend = total(step * times(second, step))
     expected = linear_gain - jnp.where(state.second_order, bend, 0)
     noise = eps**0.75 * before + 4 * rounding * jnp.sqrt(before)
-    finite = jnp.isfinite(squared_norm(whitened).sum(0))
+    finite = jnp.isfinite(total(squared_norm(whitened)))
     accepted = state.running & finite & (converged | (gain + noise > 1e-4 * jnp.abs(expected)))
+    stalled = (state.damping > 0) & (jnp.abs(gain) <= noise)
 
-    stalled = state.running & small & ~undamped & ~accepted
-    distance = jnp.where(undamped, distance, state.distance)
-    arrived = converged | (stalled & (distance <= tolerance**0.5))
     outcome = first_failure((identified, Status.UNDERIDENTIFIED), (free.all(0), Status.AT_BOUND))
     corrected = state.correction + _secant(second, step, state.whitened, whitened)
-    damping = _next_damping(
-        state.damping, squared_norm(change) / squared_norm(scale * step), accepted, (gain + noise) / expected
-    )
+    stiffness = squared_norm(change) / squared_norm(scale * step)
+    damping = _next_damping(state.damping, stiffness, accepted, (gain + noise) / expected)
+    linear = (squared_norm(whitened[:, :-1] - jacobian) <= (tolerance * lengths) ** 2).all(0)
     return _State(
         point=select(accepted, Point(trial, trial_table), state.point),
         whitened=jnp.where(accepted, whitened, state.whitened),
-        correction=jnp.where(accepted & jnp.isfinite(corrected.sum((0, 1))), corrected, state.correction),
+        correction=jnp.where(accepted & jnp.isfinite(total(total(corrected))), corrected, state.correction),
         second_order=jnp.abs(linear_gain - bend - gain) <= jnp.abs(linear_gain - gain) + noise,
-        damping=jnp.where(small & accepted, 0, damping),
+        damping=jnp.where(stalled, 0, damping),
         scale=scale,
-        last_step=jnp.where(accepted & ~(small & ~undamped), step, state.last_step),
-        distance=distance,
-        status=jnp.where(arrived, outcome, state.status),
-        running=state.running & ~converged & ~stalled,
+        linear=jnp.where(state.damping == 0, linear, state.linear & linear),
+        stalled=stalled,
+        status=jnp.where(converged, outcome, state.status),
+        running=state.running & ~converged & (~state.stalled | (accepted & (gain > noise))),
     )
 
 
@@ -182,7 +181,7 @@ def _steps(state: _State, scale: Array, free: Array, second: Array) -> tuple[Arr
     table = jnp.where(jnp.pad(free, ((0, 1), (0, 0)), constant_values=True), table, 0)
     plain, _, spread, independent = least_squares(table, float(jnp.finfo(dtype).eps) ** 0.75)
     # In the coordinates of ``spread`` the Gauss-Newton Hessian is the identity.
-    form = identity + linalg.inner(spread, times(second, jnp.concatenate([spread, -plain[:, None]], axis=1)))
+    form = identity + inner(spread, times(second, jnp.concatenate([spread, -plain[:, None]], axis=1)))
     extra, convex, _ = linalg.solve(form[:, :p], form[:, p:], floor=jnp.asarray(1e-3, dtype))
     step = jnp.where(state.second_order & convex, plain + times(spread, extra[:, 0]), plain)
     return plain, step, (independent | ~free).all(0)
@@ -190,10 +189,10 @@ def _steps(state: _State, scale: Array, free: Array, second: Array) -> tuple[Arr
 
 def _secant(second: Array, step: Array, before: Array, after: Array) -> Array:
     """The least symmetric change that makes ``second @ step`` match how the Jacobian moved."""
-    miss = ((after[:, :-1] - before[:, :-1]) * after[:, -1:]).sum(0) - times(second, step)
+    miss = inner(after[:, :-1] - before[:, :-1], after[:, -1]) - times(second, step)
     change = times(after[:, :-1], step)
-    direction = (after[:, :-1] * change[:, None]).sum(0) / squared_norm(change)
-    half = miss - direction * (miss * step).sum(0) / 2
+    direction = inner(after[:, :-1], change) / squared_norm(change)
+    half = miss - direction * total(miss * step) / 2
     return half[:, None] * direction + direction[:, None] * half
 
 

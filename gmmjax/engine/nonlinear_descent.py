@@ -34,7 +34,9 @@ def continuously_updated(
         gap = jnp.minimum(theta - bounds.lower, bounds.upper - theta)
         interior = (gap > step_tolerance(theta.dtype) * _margin(spread, bounds)).all()
     verdict = first_failure((turns & (travelled < _RUNAWAY), Status.NONFINITE), (interior, Status.AT_BOUND))
-    return Found(Point(theta, moments.table(theta)), 2 * value, jnp.where(status == Status.OK, verdict, status))
+    return Found(
+        Point(theta, moments.table(theta)), 2 * value, jnp.where(status == Status.OK, verdict, status)
+    )
 
 
 def second_try(

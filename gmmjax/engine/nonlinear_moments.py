@@ -14,6 +14,7 @@ from gmmjax.engine.covariance import LongRun
 
 #: The most floats in the table of instrument products. A larger one would not stay in a cache.
 _LARGEST_TABLE = 2**22
+_SMALL = 2**20
 
 
 @jax.tree_util.register_dataclass
@@ -37,6 +38,11 @@ class Moments:
     @property
     def count(self) -> int:
         return self.n_outputs * (1 if self.instruments is None else self.instruments.shape[1])
+
+    @property
+    def is_small(self) -> bool:
+        """Whether one fit takes less time than an optimising compiler would."""
+        return self.n_rows * self.count <= _SMALL
 
     def outputs(self, theta: Array) -> Array:
         values = self.function(theta, self.data).astype(theta.dtype)

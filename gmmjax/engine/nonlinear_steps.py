@@ -53,7 +53,7 @@ class Steps:
 
     def weight(self, covariance: Array, masks: Array, efficient: Array = True) -> tuple[Array, Array]:
         """``Objective.weight`` for the inverse of ``covariance``, and the status of that matrix."""
-        diagonal = jnp.where(masks, linalg.diagonal(covariance), 0)
+        diagonal = jnp.where(masks, jnp.diagonal(covariance).T, 0)
         # S's own diagonal is itself rounding error for a moment that one row fits exactly.
         size = jnp.maximum(diagonal, jnp.where(efficient, self.anchor.moment_scale, 0)[:, None])
         root, regular = whitener(covariance, masks, linalg.pivot_tolerance(size.dtype) * size)
@@ -139,11 +139,13 @@ class Steps:
             number, best = carry
             given = spread(lane(self.anchor.starts, jnp.clip(number - 1, 0, n_starts - 1)), lanes)
             chosen = wanted(number, best)
-            found = attempt(number, select(number == 0, warm, given), chosen)
+            found = attempt(number, select((number == 0) | (number > n_starts), warm, given), chosen)
             # Within rounding, the earlier of two minima stands.
             lower = found.value < best.value * (1 - step_tolerance(best.value.dtype))
             better = is_minimum(found.status) & (lower | ~is_minimum(best.status))
             return number + 1, select(chosen & (better | (number == 0)), found, best)
 
-        nothing = Found(warm, jnp.zeros(lanes, warm.theta.dtype), jnp.full(lanes, Status.MAX_STEPS, jnp.int32))
+        nothing = Found(
+            warm, jnp.zeros(lanes, warm.theta.dtype), jnp.full(lanes, Status.MAX_STEPS, jnp.int32)
+        )
         return lax.while_loop(lambda carry: wanted(*carry).any(), advance, (0, nothing))[1]

@@ -11,13 +11,23 @@ from jax import lax
 from gmmjax.engine.arrays import Array
 
 
+def total(terms: Array, axis: int = 0) -> Array:
+    """A sum that XLA fuses with its terms. It gives a plain sum to a library that is slow on short axes."""
+    return lax.reduce(terms, jnp.zeros((), terms.dtype), lambda a, b: a - (-b), (axis,))
+
+
+def inner(a: Array, b: Array) -> Array:
+    """``a'b`` for a (s, r, N), and b (s, N) or (s, t, N)."""
+    return total(a * b[:, None] if b.ndim == 2 else a[:, :, None] * b[:, None])
+
+
 def times(a: Array, b: Array) -> Array:
     """``a b`` for a (r, s, N), and b (s, N) or (s, t, N)."""
-    return (a * b).sum(1) if b.ndim == 2 else (a[:, :, None] * b).sum(1)
+    return total(a * b if b.ndim == 2 else a[:, :, None] * b, 1)
 
 
 def squared_norm(vectors: Array) -> Array:
-    return (vectors * vectors).sum(0)
+    return total(vectors * vectors)
 
 
 def whitener(covariance: Array, active: Array, floor: Array) -> tuple[Array, Array]:
@@ -33,7 +43,7 @@ def whitener(covariance: Array, active: Array, floor: Array) -> tuple[Array, Arr
         loadings = times(root, covariance[j])
         pivot = covariance[j, j] - squared_norm(loadings)
         used = pivot > floor[j]
-        row = (jnp.arange(k) == j)[:, None] - (root * loadings[:, None]).sum(0)
+        row = (jnp.arange(k) == j)[:, None] - inner(root, loadings)
         return root.at[j].set(jnp.where(used, row * lax.rsqrt(pivot), 0)), regular & (used | ~active[j])
 
     return lax.fori_loop(0, k, border, (jnp.zeros_like(covariance), jnp.ones(lanes, bool)))
@@ -64,7 +74,7 @@ def least_squares(table: Array, tolerance: float) -> LeastSquares:
 
     def sweep(j: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         table, record, independent = state
-        products = (table[:, j, None] * table).sum(0)
+        products = inner(table, table[:, j])
         used = products[j] > floor[j]
         inverse = jnp.where(used, lax.rsqrt(products[j]), 0)
         added = jnp.where(columns > j, -products * inverse * inverse, jnp.where(columns == j, inverse, 0))

@@ -65,7 +65,9 @@ class Source:
 
     def __init__(self, data: Any) -> None:
         if isinstance(data, str):
-            raise InputError("data must be a data frame or a dict of arrays. Read the file first, with read_data.")
+            raise InputError(
+                "data must be a data frame or a dict of arrays. Read the file first, with read_data."
+            )
         is_table = hasattr(data, "columns") or hasattr(data, "to_pandas") or hasattr(data, "collect")
         self._frame = None
         #: How the parts are put together again; ``None`` for named columns.
@@ -78,7 +80,9 @@ class Source:
         else:
             if isinstance(data, list | tuple) and data and np.isscalar(data[0]):
                 data = np.asarray(data)
-            leaves, self.packing = jax.tree.flatten(data, is_leaf=lambda part: isinstance(part, list) and part is not data)
+            leaves, self.packing = jax.tree.flatten(
+                data, is_leaf=lambda part: isinstance(part, list) and part is not data
+            )
             self.parts = {f"data[{i}]" if len(leaves) > 1 else "data": leaf for i, leaf in enumerate(leaves)}
 
     def part(self, name: str) -> Any:
@@ -118,9 +122,17 @@ class Source:
         try:
             part = part if isinstance(part, pd.Series | pd.DataFrame) else np.asanyarray(part)
         except ValueError:
-            raise InputError(f"{name!r} must be a rectangular array, but its rows differ in length.") from None
+            raise InputError(
+                f"{name!r} must be a rectangular array, but its rows differ in length."
+            ) from None
         if isinstance(part, pd.DataFrame):
             return as_block(part, name, name).values, float
         flat = part if isinstance(part, pd.Series) else pd.Series(part.ravel())
-        kind = bool if types.is_bool_dtype(flat.dtype) else np.int64 if types.is_integer_dtype(flat.dtype) else float
+        kind = (
+            bool
+            if types.is_bool_dtype(flat.dtype)
+            else np.int64
+            if types.is_integer_dtype(flat.dtype)
+            else float
+        )
         return numbers(flat.rename(name)).reshape(part.shape), kind

@@ -68,7 +68,17 @@ class NonlinearIV(NonlinearModel):
     ) -> None:
         if instruments is None:
             raise InputError("NonlinearIV needs instruments. For moments that have none, use MomentModel.")
-        self._read(residuals, data, start, starts, bounds, names, instruments=instruments, clusters=clusters, time=time)
+        self._read(
+            residuals,
+            data,
+            start,
+            starts,
+            bounds,
+            names,
+            instruments=instruments,
+            clusters=clusters,
+            time=time,
+        )
 
 
 class MomentModel(NonlinearModel):

@@ -6,7 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from gmmjax.choices.covariances import HAC
+from gmmjax.choices.covariances import HAC, Cluster
 from gmmjax.choices.estimators import LIML, first_weight_of
 from gmmjax.choices.method import Method
 from gmmjax.choices.validation import name_tuple
@@ -29,6 +29,8 @@ from gmmjax.models.user_function import UserFunction
 
 @dataclass(frozen=True)
 class _Rows:
+    brief = True
+
     def __call__(self, moments: Moments, theta: Array) -> Array:
         return moments.rows(theta)
 
@@ -46,7 +48,9 @@ class NonlinearModel(Model):
     #: The shape of what the function returns.
     _shape: tuple[int, int]
     _row_wise: bool
+    _closed_gaps: bool
     _closes_over_tracers: bool
+    _uncounted_clusters: bool
 
     def _read(
         self,
@@ -71,6 +75,7 @@ class NonlinearModel(Model):
         self._instruments = sample.instruments and sample.instruments.values
         self._shape = (*sample.trace.shape, 1)[:2]  # type: ignore[assignment]
         self._row_wise, self._closes_over_tracers = sample.row_wise, sample.trace.closes_over_tracers
+        self._closed_gaps, self._uncounted_clusters = sample.closed_gaps, is_traced(sample.layout.clusters)
         self._names, self.notes = _names_of(sample, names, self._shape[1]), sample.notes
         require_enough_moments(len(self.moment_names), self.param_names)
         if self._shape[0] <= len(self.moment_names):
@@ -100,17 +105,21 @@ class NonlinearModel(Model):
         traced = self._closes_over_tracers or is_traced(self)
         xp, dtype = namespace(self), self._starts.dtype
         nobs = xp.asarray(self.nobs, dtype)
-        moments = Moments(self._data, self._instruments, self._layout.present, nobs, self._function, *self._shape)
+        moments = Moments(
+            self._data, self._instruments, self._layout.present, nobs, self._function, *self._shape
+        )
 
         def run(kernel: Any, shared: Any, task: Any = None) -> Any:
             return kernel(shared, task) if traced else run_once(kernel, shared, task)
 
-        anchor = run(FindAnchor(), (moments, self._bounds, self._starts))
+        anchor = run(FindAnchor(moments.is_small), (moments, self._bounds, self._starts))
         automatic = isinstance(method.cov, HAC) and method.cov.bandwidth is None
         pilot = run(_Rows(), moments, anchor.point.theta) if automatic else None
         long_run = LongRun.of(method.cov, self._layout, pilot)
         first = self._first_covariance(moments, first_weight_of(method.estimator))
-        return NonlinearProblem(Steps(moments, self._bounds, anchor, long_run, first, persistent=False), method)
+        return NonlinearProblem(
+            Steps(moments, self._bounds, anchor, long_run, first, persistent=False), method
+        )
 
     def _require_method(self, method: Method) -> None:
         self._require_layout(method)
@@ -137,7 +146,26 @@ class NonlinearModel(Model):
         return (np.eye(k) if weight == "identity" else np.linalg.inv(weight)).astype(self._starts.dtype)
 
     def _estimates(self, mask: np.ndarray, method: Method) -> Estimates:
-        return fit_one_set(self._problem(method), self._names, mask)
+        found = fit_one_set(self._problem(method), self._names, mask)
+        factor, df_resid = self._small_sample(method)
+        gaps = (
+            "HAC treats the rows on either side of a dropped row as neighbours. Pass time= to count the gaps."
+        )
+        notes = found.notes + (gaps,) * (self._closed_gaps and isinstance(method.cov, HAC))
+        return found._replace(cov=factor * found.cov, df_resid=df_resid, notes=notes)
+
+    def _small_sample(self, method: Method) -> tuple[float, int | None]:
+        if not getattr(method.estimator, "small_sample", False):
+            return 1.0, None
+        n, p, count = int(self.nobs), len(self.param_names), self._layout.n_clusters
+        if not isinstance(method.cov, Cluster):
+            return n / (n - p), n - p
+        self._require_layout(method)
+        if self._uncounted_clusters:
+            raise InputError(
+                "small_sample needs the number of clusters. Build them with NumPy, not jax.numpy."
+            )
+        return (n - 1) / (n - p) * count / (count - 1), count - 1
 
     def _resampled(self, rows: Array, layout: Layout) -> Self:
         if not self._row_wise:

@@ -23,12 +23,16 @@ _RESTART = "Try other starting values (start= or starts=), or bounds= on the par
 
 @dataclass(frozen=True)
 class _Solve:
+    brief: bool
+
     def __call__(self, problem: NonlinearProblem, mask: Array) -> Solved:
         return lane(problem.solve(mask[:, None]), 0)
 
 
 @dataclass(frozen=True)
 class _Inspect:
+    brief = True
+
     def __call__(self, problem: NonlinearProblem, theta: Array) -> tuple[Array, Array]:
         return problem.steps.moments.rows(theta), problem.linearize(theta)[1]
 
@@ -37,22 +41,21 @@ def fit_one_set(problem: NonlinearProblem, names: Names, mask: np.ndarray) -> Es
     method, size, p = problem.method, int(mask.sum()), len(names.params)
     require_enough_moments(size, names.params)
     notes = _check_clusters(problem, size)
-    solved = run_once(_Solve(), problem, mask)
+    kernel = _Solve(problem.steps.moments.is_small)
+    solved = run_once(kernel, problem, mask)
     if solved.status not in (Status.OK, Status.SINGULAR, Status.AT_BOUND):
-        solved = run_once(_Solve(), problem.second_try(), mask)
+        solved = run_once(kernel, problem.second_try(), mask)
     if solved.status != Status.OK:
         raise _failure(problem, names, mask, solved)
     if solved.j_status not in (Status.OK, Status.SINGULAR):
         notes += ("The efficient step, which gives J, did not converge.",)
 
-    factor, df_resid = _small_sample(problem)
     centring = "centred" if getattr(method.cov, "center", False) else "uncentred"
     return Estimates(
         params=solved.theta,
-        cov=factor * (solved.cov + solved.cov.T) / 2,
+        cov=(solved.cov + solved.cov.T) / 2,
         j_stat=0.0 if size == p else float(solved.j_stat) if solved.j_status == Status.OK else np.nan,
         j_name="Sargan" if method.homoskedastic else f"Hansen J ({centring})",
-        df_resid=df_resid,
         bandwidth=float(problem.steps.long_run.bandwidth) if isinstance(method.cov, HAC) else None,
         notes=notes,
     )
@@ -83,16 +86,6 @@ def _check_clusters(problem: NonlinearProblem, size: int) -> tuple[str, ...]:
     return (f"With only {count} clusters, standard errors tend to be too small.",) * (count < _FEW_CLUSTERS)
 
 
-def _small_sample(problem: NonlinearProblem) -> tuple[float, int | None]:
-    """The factor on the covariance, and the degrees of freedom of Student's t."""
-    if not getattr(problem.method.estimator, "small_sample", False):
-        return 1.0, None
-    n, p, count = int(problem.nobs), problem.n_params, problem.steps.long_run.layout.n_clusters
-    if isinstance(problem.method.cov, Cluster):
-        return (n - 1) / (n - p) * count / (count - 1), count - 1
-    return n / (n - p), n - p
-
-
 def _failure(problem: NonlinearProblem, names: Names, mask: np.ndarray, solved: Solved) -> GmmjaxError:
     estimator, theta = problem.method.estimator, solved.theta
     at = ", ".join(f"{name} = {value:.6g}" for name, value in zip(names.params, theta, strict=True))
@@ -118,20 +111,34 @@ def _failure(problem: NonlinearProblem, names: Names, mask: np.ndarray, solved: 
         )
     rows, jacobian = run_once(_Inspect(), problem, theta)
     if solved.status == Status.SINGULAR:
-        if reason := _first_dependence(rows[:, mask], names.of_mask(mask)):
-            return InputError(f"The moments are collinear: {reason}. Leave one of them out.")
+        if reason := _collinear_instruments(problem.steps.moments.instruments, names, mask):
+            return InputError(f"The instruments are collinear: {reason}. Leave one of them out.")
+        reason = _first_dependence(rows[:, mask], names.of_mask(mask))
         return EstimationError(
-            f"The covariance of the moments is singular at {at}. Look for a moment that is constant or that "
-            "few rows inform, and leave it out."
+            f"The covariance of the moments is singular at {at}{reason and ': '}{reason}. Leave out any moment "
+            f"that repeats others, is constant, or that few rows inform. If those values are absurd, change start."
         )
     spread = np.sqrt((rows[:, mask] ** 2).mean(0))
     jacobian = jacobian[mask] / np.where(spread > 0, spread, 1)[:, None]
     if (flat := ~jacobian.any(0)).any():
-        cause = f"do not change with {quoted(np.array(names.params)[flat])} (a step function has no derivative)"
+        cause = (
+            f"do not change with {quoted(np.array(names.params)[flat])} (a step function has no derivative)"
+        )
     else:
         reason = _first_dependence(jacobian, names.params)
         cause = "cannot tell the parameters apart" + (f": in their derivatives, {reason}" if reason else "")
     return EstimationError(f"The model is under-identified at {at}: the moments {cause}. {_RESTART}")
+
+
+def _collinear_instruments(instruments: np.ndarray | None, names: Names, mask: np.ndarray) -> str:
+    if instruments is None:
+        return ""
+    labels = np.array([name for kind, name, _ in names.groups if kind == "instrument"], object)
+    by_equation = (used for used in mask.reshape(-1, len(labels)) if used.any())
+    return next(
+        filter(None, (_first_dependence(instruments[:, used], tuple(labels[used])) for used in by_equation)),
+        "",
+    )
 
 
 def _first_dependence(matrix: np.ndarray, names: tuple[str, ...]) -> str:

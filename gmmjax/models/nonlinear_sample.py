@@ -28,23 +28,31 @@ class Sample(NamedTuple):
     notes: tuple[str, ...]
     #: Whether each row of the result depends on that row of the data alone, as far as a check can tell.
     row_wise: bool = True
+    #: Whether rows were dropped between others, with no time column to mark the place.
+    closed_gaps: bool = False
 
 
 def read_sample(function: UserFunction, source: Source, start: Array, extras: dict[str, Any]) -> Sample:
     """``extras`` are the instruments, clusters and time, as arrays or as names of columns."""
     function, parts, trace = _columns_read(function, source, start)
     extras = {role: _by_name(source, role, value) for role, value in extras.items() if value is not None}
-    instruments = columns.as_block(extras["instruments"], "instruments", "z") if "instruments" in extras else None
+    instruments = (
+        columns.as_block(extras["instruments"], "instruments", "z") if "instruments" in extras else None
+    )
     labels = {
         role: value if is_traced(value) else columns.as_series(value, role)
         for role, value in extras.items()
         if role != "instruments"
     }
     rows = {name: source.part(name) for name, (values, _) in parts.items() if values.ndim}
-    sized = rows | {role: labels[role] if instruments is None or role in labels else instruments.values for role in extras}
+    sized = rows | {
+        role: labels[role] if instruments is None or role in labels else instruments.values for role in extras
+    }
     function.require_shape(trace.shape, columns.require_equal_lengths(sized) if sized else None)
 
-    if trace.closes_over_tracers or is_traced(start, [values for values, _ in parts.values()], instruments, labels):
+    if trace.closes_over_tracers or is_traced(
+        start, [values for values, _ in parts.values()], instruments, labels
+    ):
         data = tuple(values.astype(kind) for values, kind in parts.values())
         function.require_indexes_in_range(data)
         layout, notes = layout_of(labels.get("clusters"), labels.get("time"))
@@ -55,7 +63,10 @@ def read_sample(function: UserFunction, source: Source, start: Array, extras: di
     index = columns.row_labels(sized | indexed) if sized else pd.RangeIndex(trace.shape[0])
     blocks = [_as_block(name, parts[name][0]) for name in rows] + [instruments] * (instruments is not None)
     missing: dict[str, Any] = {}
-    for name, cells in (*columns.missing_cells(*blocks), *((str(s.name), columns.is_missing(s)) for s in labels.values())):
+    for name, cells in (
+        *columns.missing_cells(*blocks),
+        *((str(s.name), columns.is_missing(s)) for s in labels.values()),
+    ):
         missing[name] = cells | missing.get(name, False)
     keep, notes = columns.complete_rows(missing.items(), len(index))
     for block in blocks:
@@ -66,9 +77,12 @@ def read_sample(function: UserFunction, source: Source, start: Array, extras: di
         trace = _trace_on_fewer_rows(function, start, data, int(keep.sum()))
         instruments = instruments and Block(instruments.values[keep], instruments.names)
     function.require_indexes_in_range(data)
-    layout, more = layout_of(*(labels[role][keep] if role in labels else None for role in ("clusters", "time")))
+    layout, more = layout_of(
+        *(labels[role][keep] if role in labels else None for role in ("clusters", "time"))
+    )
     row_wise = _check_start(function, start, data, index[keep])
-    return Sample(function, data, instruments, layout, trace, notes + more, row_wise)
+    closed_gaps = "time" not in labels and bool((np.diff(np.flatnonzero(keep)) > 1).any())
+    return Sample(function, data, instruments, layout, trace, notes + more, row_wise, closed_gaps)
 
 
 def _columns_read(
@@ -92,7 +106,9 @@ def _by_name(source: Source, role: str, value: Any) -> Any:
     if role != "instruments":
         return source.part(value) if isinstance(value, str) else value
     names = [value] if isinstance(value, str) else value
-    if not (isinstance(names, list | tuple | pd.Index) and len(names) and all(isinstance(n, str) for n in names)):
+    if not (
+        isinstance(names, list | tuple | pd.Index) and len(names) and all(isinstance(n, str) for n in names)
+    ):
         return value
     columns.require_distinct(names)
     chosen = {name: source.part(name) for name in names}
@@ -119,6 +135,7 @@ def _trace_on_fewer_rows(function: UserFunction, start: Array, data: tuple[Array
 @dataclass(frozen=True)
 class _AtStart:
     function: UserFunction
+    brief = True
 
     def __call__(self, shared: tuple[Array, tuple[Array, ...]], task: None) -> tuple[Array, Array, Array]:
         start, data = shared

@@ -26,7 +26,9 @@ class Structure:
     def of(cls, start: Any) -> "Structure":
         named = isinstance(start, Mapping | pd.Series)
         parts = dict(start) if named else {"theta": start}
-        shapes = tuple(_numbers(value, f"start[{key!r}]" if named else "start").shape for key, value in parts.items())
+        shapes = tuple(
+            _numbers(value, f"start[{key!r}]" if named else "start").shape for key, value in parts.items()
+        )
         structure = cls(tuple(parts) if named else None, shapes)
         if not structure.names:
             raise InputError("start is empty. Give a starting value for each parameter.")
@@ -81,9 +83,13 @@ def starting_values(structure: Structure, start: Any, starts: Any) -> Array:
     if isinstance(starts, pd.DataFrame):
         starts = starts.to_dict("records")
     if starts is not None and (isinstance(starts, Mapping | str) or not isinstance(starts, Iterable)):
-        raise InputError("starts must be a list of further starting values, each with the structure of start.")
+        raise InputError(
+            "starts must be a list of further starting values, each with the structure of start."
+        )
     vectors = [structure.vector(start, "start")]
-    vectors += [structure.vector(other, f"starts[{i}]") for i, other in enumerate(() if starts is None else starts)]
+    vectors += [
+        structure.vector(other, f"starts[{i}]") for i, other in enumerate(() if starts is None else starts)
+    ]
     return namespace(vectors).stack(vectors, axis=1)
 
 
@@ -93,7 +99,11 @@ def bounds_of(structure: Structure, bounds: Any, starts: Array) -> Bounds | None
         return None
     names = structure.names
     if not isinstance(bounds, Mapping):
-        if isinstance(bounds, str) or not isinstance(bounds, Iterable) or len(bounds := list(bounds)) != len(names):
+        if (
+            isinstance(bounds, str)
+            or not isinstance(bounds, Iterable)
+            or len(bounds := list(bounds)) != len(names)
+        ):
             raise InputError(
                 f"bounds must be a dict such as {{{names[0]!r}: (0, None)}}, or a list with a (lower, upper) "
                 f"pair for each of the {counted(len(names), 'parameter')}."

@@ -61,7 +61,9 @@ class UserFunction:
         with self._explained():
             program, result = jax.make_jaxpr(run, return_shape=True)(*shapes)
         names = tuple(map(str, keys)) or None
-        return Trace(result.shape, names, reads.names, is_traced(program.consts), _uses_float32(program.jaxpr))
+        return Trace(
+            result.shape, names, reads.names, is_traced(program.consts), _uses_float32(program.jaxpr)
+        )
 
     def require_indexes_in_range(self, data: tuple[Array, ...]) -> None:
         """JAX answers ``theta[2]`` on two parameters with the last one. NumPy objects, so it is asked."""
@@ -110,14 +112,18 @@ class UserFunction:
     def _returned(self, theta: Array, data: tuple[Array, ...], reads: Reads | None = None) -> Any:
         if self.packing is not None:
             return self.function(self.structure.build(theta), jax.tree.unflatten(self.packing, data))
-        return self.function(self.structure.build(theta), Data(dict(zip(self.columns, data, strict=True)), reads))
+        return self.function(
+            self.structure.build(theta), Data(dict(zip(self.columns, data, strict=True)), reads)
+        )
 
     def _stacked(self, returned: Any) -> Array:
         if isinstance(returned, Mapping | tuple | list):
             named = isinstance(returned, Mapping)
             parts = [self._stacked(part) for part in (returned.values() if named else returned)]
             shapes = [part.shape for part in parts]
-            if len({shape[:1] for shape in shapes}) != 1 or (named and any(s[1:] not in ((), (1,)) for s in shapes)):
+            if len({shape[:1] for shape in shapes}) != 1 or (
+                named and any(s[1:] not in ((), (1,)) for s in shapes)
+            ):
                 raise InputError(
                     f"{self.title} returns a {type(returned).__name__} whose entries have the shapes {shapes}. "
                     "Each must be one column, with a value for each row."
@@ -126,7 +132,9 @@ class UserFunction:
         with suppress(TypeError, ValueError):
             if returned is not None and not jnp.iscomplexobj(values := jnp.asarray(returned)):
                 return values
-        found = "nothing" if returned is None else f"{getattr(returned, 'dtype', type(returned).__name__)} values"
+        found = (
+            "nothing" if returned is None else f"{getattr(returned, 'dtype', type(returned).__name__)} values"
+        )
         raise InputError(f"{self.title} returns {found}. It must return an array of real numbers.")
 
     @contextmanager
