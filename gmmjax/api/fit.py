@@ -36,7 +36,7 @@ def fit(
         ``"2sls"``, ``"liml"``, ``"fuller"``, ``"one_step"``, ``"two_step"``, ``"iterated"``, ``"cue"``, or an
         object such as ``TwoSLS(small_sample=True)``.
     cov
-        ``"homoskedastic"``, ``"robust"``, ``"cluster"``, ``"hac"``, or an object such as ``HAC(bandwidth=5)``.
+        ``"homoskedastic"``, ``"robust"``, ``"cluster"``, ``"hac"``, or an object like ``HAC(bandwidth=5)``.
 
     Raises
     ------

@@ -97,7 +97,8 @@ def _restrictions(given: Any, value: Any, names: Sequence[str]) -> tuple[np.ndar
         offset = np.zeros(len(matrix))
     if matrix.shape[1:] != (len(names),) or not matrix.size or not np.isfinite(matrix).all():
         raise InputError(
-            f"A restriction matrix needs a finite column for each of {quoted(names)}; its shape is {matrix.shape}."
+            f"A restriction matrix needs a finite column for each of {quoted(names)}; its shape is "
+            f"{matrix.shape}."
         )
     target = np.ravel(np.asarray(0 if value is None else value, dtype=float))
     if len(target) not in (1, len(matrix)) or not np.isfinite(target).all():
@@ -119,8 +120,8 @@ def _equations(text: str, names: Sequence[str]) -> tuple[np.ndarray, np.ndarray]
         raise unknown_name("parameter", error.args[0], names) from None
     except (FormulaicError, RuntimeError, ValueError, SyntaxError, ZeroDivisionError):
         raise InputError(
-            f"Cannot read the restriction {text!r}. Write linear equations such as 'a = 0' or 'a + 2 * b = 1', "
-            "with backticks round a name that has spaces or brackets."
+            f"Cannot read the restriction {text!r}. Write linear equations such as 'a = 0' or 'a + 2 * b = "
+            "1', with backticks round a name that has spaces or brackets."
         ) from None
     return parsed.constraint_matrix, parsed.constraint_values
 

@@ -174,8 +174,9 @@ def require_finite(block: Block, labels: pd.Index) -> None:
     for name, values in zip(block.names, block.values.T, strict=True):
         if len(rows := np.flatnonzero(np.isinf(values))):
             raise InputError(
-                f"Column {name!r} is infinite in {counted(len(rows), 'row')}, first in row {labels[rows[0]]}. "
-                "The logarithm of 0 is a common cause. Correct those rows, or set them to NaN to drop them."
+                f"Column {name!r} is infinite in {counted(len(rows), 'row')}, first in row "
+                f"{labels[rows[0]]}. The logarithm of 0 is a common cause. Correct those rows, or set them "
+                "to NaN to drop them."
             )
 
 

@@ -101,9 +101,9 @@ class IVFormula:
         if total > MOST_DUMMIES or total * n > MOST_DUMMY_CELLS:
             largest = max(counts, key=lambda name: counts[name])
             raise InputError(
-                f"The formula makes {total:,} dummy columns of {counted(n, 'row')}, {counts[largest]:,} of them "
-                f"from {largest!r}. The limit is {MOST_DUMMIES:,} columns and {MOST_DUMMY_CELLS:,} cells. Pass "
-                "fixed effects as absorb=, which makes no dummies."
+                f"The formula makes {total:,} dummy columns of {counted(n, 'row')}, {counts[largest]:,} of "
+                f"them from {largest!r}. The limit is {MOST_DUMMIES:,} columns and {MOST_DUMMY_CELLS:,} "
+                "cells. Pass fixed effects as absorb=, which makes no dummies."
             )
 
 

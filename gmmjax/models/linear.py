@@ -103,7 +103,7 @@ class LinearIV(Model):
         Parameters
         ----------
         formula
-            There is an ``Intercept`` unless it says ``0 +`` or ``- 1``, or effects are absorbed. Terms may use
+            There is an ``Intercept`` unless it says ``0 +`` or ``- 1``, or effects are absorbed. Terms take
             ``np.log(x)``, ``I(x**2)``, ``C(group)``, ``a:b`` and your own functions; a name with spaces goes
             in backticks. The formula runs as Python code, and the data never do.
         data

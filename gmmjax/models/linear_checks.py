@@ -35,8 +35,8 @@ def require_enough_instruments(count: int, regressors: tuple[str, ...]) -> None:
     if count < len(regressors):
         raise InputError(
             f"The model is under-identified: {counted(count, 'instrument')} for "
-            f"{counted(len(regressors), 'endogenous regressor')} ({quoted(regressors)}). It needs at least as "
-            "many instruments as endogenous regressors."
+            f"{counted(len(regressors), 'endogenous regressor')} ({quoted(regressors)}). It needs at least "
+            "as many instruments as endogenous regressors."
         )
 
 

@@ -179,8 +179,8 @@ def _absorb(blocks: Sequence[Block], codes: Sequence[np.ndarray], scale: np.ndar
     if lost.any():
         name = [name for block in blocks for name in block.names][lost.argmax()]
         raise InputError(
-            f"Column {name!r} is collinear with the absorbed effects: nothing is left of it once they are taken "
-            "out. Remove it, or absorb fewer effects. The effects already hold an intercept."
+            f"Column {name!r} is collinear with the absorbed effects: nothing is left of it once they are "
+            "taken out. Remove it, or absorb fewer effects. The effects already hold an intercept."
         )
 
 
@@ -200,8 +200,8 @@ def _traced(blocks: Sequence[Block], extras: Mapping[str, Any]) -> Prepared:
     if effects:
         if len(effects) > 1 or is_traced(effects):
             raise InputError(
-                "Inside a study, absorb takes one effect, built with NumPy and not jax.numpy because its number "
-                "of levels fixes array shapes. Pass further effects as dummies in exog."
+                "Inside a study, absorb takes one effect, built with NumPy and not jax.numpy because its "
+                "number of levels fixes array shapes. Pass further effects as dummies in exog."
             )
         codes, n_absorbed = group_codes(effects[0], "absorb")
         parts = [demeaned(part, codes, scale) for part in parts]

@@ -82,7 +82,8 @@ def one_set(sample: Sample, mask: np.ndarray) -> tuple[OneSet, np.ndarray]:
         j = int(redundant.argmax())
         given = ", given the controls" if names.controls or sample.n_absorbed else ""
         raise InputError(
-            f"The instruments are collinear{given}: {dependence(triangle, j, j, chosen)}. Leave one of them out."
+            f"The instruments are collinear{given}: {dependence(triangle, j, j, chosen)}. Leave one of them "
+            "out."
         )
     z = np.concatenate([instruments @ np.linalg.inv(triangle), rows.controls], axis=1)
     w = np.concatenate([rows.w[:, :-1], rows.controls, rows.w[:, -1:]], axis=1)
