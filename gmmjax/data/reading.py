@@ -1,7 +1,7 @@
 """Reading the data files that users bring."""
 
 import os
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import IO, Any
 
 import pandas as pd
@@ -22,7 +22,7 @@ _READERS = {
 def read_data(
     path: str | os.PathLike[str],
     *,
-    columns: Iterable[str] | None = None,
+    columns: Iterable[str] | Callable[[str], bool] | None = None,
     sheet: str | int | None = None,
     encoding: str | None = None,
     delimiter: str | None = None,
@@ -38,7 +38,7 @@ def read_data(
     Parameters
     ----------
     columns
-        The columns to read; by default all. Faults in other columns do no harm.
+        The columns to read, or a test on their names; by default all. Faults in other columns do no harm.
     sheet
         An Excel sheet's name, or its number from 1. By default the first that holds a table of numbers.
     encoding
@@ -61,7 +61,7 @@ def read_data(
         refuses.
     """
     options = ReadOptions(
-        columns=None if columns is None else name_tuple(columns),
+        columns=columns if columns is None or callable(columns) else name_tuple(columns),
         sheet=sheet,
         encoding=encoding,
         delimiter=delimiter,

@@ -1,7 +1,7 @@
 """Printed results: one description, shown as text, HTML, LaTeX or CSV."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import pandas as pd
@@ -26,6 +26,15 @@ class Table:
     index: bool = True
 
 
+@dataclass(frozen=True, eq=False)
+class _Section:
+    """What people read, and the unrounded values behind it."""
+
+    page: Page
+    facts: dict[str, object]
+    tables: tuple[Table, ...]
+
+
 class Summary(str):
     """A printed result. It is its own text, and converts to HTML, LaTeX and CSV.
 
@@ -33,9 +42,7 @@ class Summary(str):
     never a formula to a spreadsheet.
     """
 
-    _page: Page
-    _facts: dict[str, object]
-    _tables: tuple[Table, ...]
+    _sections: tuple[_Section, ...]
 
     @classmethod
     def of(
@@ -60,31 +67,51 @@ class Summary(str):
             tuple(grid_of(table.frame, table.title, table.index) for table in tables),
             tuple(printable(note) for note in notes if note),
         )
-        summary = cls(text.render(page))
-        summary._page, summary._facts = page, known
-        summary._tables = tuple(Table(table.frame.copy(), table.title, table.index) for table in tables)
+        copies = tuple(Table(table.frame.copy(), table.title, table.index) for table in tables)
+        return cls._of_sections([_Section(page, known, copies)])
+
+    @classmethod
+    def _joined(cls, summaries: Iterable["Summary"]) -> Self:
+        """Several summaries, one below another. A note is made once, where it first applies."""
+        sections: list[_Section] = []
+        for section in (section for summary in summaries for section in summary._sections):
+            made = {note for earlier in sections for note in earlier.page.notes}
+            notes = tuple(note for note in section.page.notes if note not in made)
+            sections.append(replace(section, page=replace(section.page, notes=notes)))
+        return cls._of_sections(sections)
+
+    @classmethod
+    def _of_sections(cls, sections: Sequence[_Section]) -> Self:
+        summary = cls("\n\n".join(text.render(section.page) for section in sections))
+        summary._sections = tuple(sections)
         return summary
+
+    @property
+    def _pages(self) -> list[Page]:
+        return [section.page for section in self._sections]
 
     def to_html(self) -> str:
         """An HTML fragment."""
-        return html.render(self._page)
+        return "\n".join(map(html.render, self._pages))
 
     def to_latex(self) -> str:
         r"""LaTeX to ``\input`` in a document that loads ``booktabs``."""
-        return latex.render(self._page)
+        return "\n\n".join(map(latex.render, self._pages))
 
     def to_csv(self) -> str:
         """The tables at full precision, then the facts and the notes, with an empty line between them."""
-        blocks = []
-        for number, table in enumerate(self._tables):
-            # The first line of the file stays a header, for programs that read it.
-            heading = _lines([table.title]) if number and table.title else ""
-            blocks.append(heading + frame_to_csv(table.frame, index=table.index))
-        if self._facts:
-            facts = pd.DataFrame(list(self._facts.items()), columns=[self._page.title, ""], dtype=object)
-            blocks.append(frame_to_csv(facts))
-        if self._page.notes:
-            blocks.append(_lines(["Notes", *self._page.notes]))
+        blocks: list[str] = []
+        for section in self._sections:
+            for table in section.tables:
+                # The first line of the file stays a header, for programs that read it.
+                heading = _lines([table.title]) if blocks and table.title else ""
+                blocks.append(heading + frame_to_csv(table.frame, index=table.index))
+            if facts := list(section.facts.items()):
+                blocks.append(
+                    frame_to_csv(pd.DataFrame(facts, columns=[section.page.title, ""], dtype=object))
+                )
+            if section.page.notes:
+                blocks.append(_lines(["Notes", *section.page.notes]))
         return "\n".join(blocks)
 
     def save(self, path: PathLike) -> None:
@@ -94,7 +121,7 @@ class Summary(str):
         """
         forms = {
             ".txt": self.__str__,
-            ".html": lambda: html.document(self._page),
+            ".html": lambda: html.document(self._pages[0].title, self.to_html()),
             ".tex": self.to_latex,
             ".csv": self.to_csv,
         }

@@ -4,7 +4,7 @@ import codecs
 import unicodedata
 import warnings
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 from gmmjax.errors import InputError, quoted, unknown_name
@@ -14,7 +14,7 @@ _DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semic
 
 @dataclass
 class ReadOptions:
-    columns: tuple[str, ...] | None
+    columns: tuple[str, ...] | Callable[[str], bool] | None
     sheet: str | int | None
     encoding: str | None
     delimiter: str | None
@@ -40,7 +40,10 @@ class ReadOptions:
     def positions(self, names: Sequence[str]) -> list[int]:
         """Where the wanted columns stand among the file's ``names``."""
         counts = Counter(names)
-        wanted = list(counts) if self.columns is None else [*dict.fromkeys(map(clean_name, self.columns))]
+        if isinstance(self.columns, tuple):
+            wanted = list(dict.fromkeys(map(clean_name, self.columns)))
+        else:
+            wanted = [name for name in counts if self.columns is None or self.columns(name)]
         for name in wanted:
             if not counts[name]:
                 raise unknown_name("column", name, names)

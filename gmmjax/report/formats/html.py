@@ -22,11 +22,11 @@ def render(page: Page) -> str:
     return "\n".join([*parts, "</div>"])
 
 
-def document(page: Page) -> str:
+def document(title: str, body: str) -> str:
     """A page that stands on its own."""
     return (
-        f'<!DOCTYPE html>\n<html lang="en">\n<head><meta charset="utf-8"><title>{html.escape(page.title)}'
-        f'</title></head>\n<body style="font-family:sans-serif">\n{render(page)}\n</body>\n</html>'
+        f'<!DOCTYPE html>\n<html lang="en">\n<head><meta charset="utf-8"><title>{html.escape(title)}'
+        f'</title></head>\n<body style="font-family:sans-serif">\n{body}\n</body>\n</html>'
     )
 
 

@@ -1,0 +1,38 @@
+"""``gmmjax demo``."""
+
+import gmmjax as gj
+from gmmjax.cli import records
+from gmmjax.cli.messages import say
+from gmmjax.cli.options.output import Output, Plot, Report
+from gmmjax.data.writing import PLOT_SUFFIXES
+
+_FORMULA = (
+    "lwage ~ exper + expersq + black + south + smsa"
+    " + [educ ~ nearc2 + nearc4 + fatheduc + motheduc + momdad14 + libcrd14]"
+)
+
+
+def demo(*, output: Output, plot: Plot = None) -> None:
+    """See it work: a selection on the bundled Card data, then a small study.
+
+    Examples:
+      gmmjax demo
+      gmmjax demo --plot selection.png
+    """
+    output.check(None, (plot, PLOT_SUFFIXES))
+    say("First, the return to schooling in Card's data: which of six instruments are worth using?")
+    model = gj.LinearIV.from_formula(_FORMULA, gj.load_data("card"))
+    selection = gj.select(model, "rmsc", estimator="2sls", cov="homoskedastic", top=5)
+
+    say("Then a study with 2 relevant instruments of 8: does choosing among the 255 sets reduce the bias?")
+    method = {"estimator": "2sls", "cov": "homoskedastic"}
+    study = gj.simulate(
+        gj.GaussianIV(n=100, pi=[0.3, 0.2, 0, 0, 0, 0, 0, 0], beta=0.1, rho=0.8),
+        {"all 8": gj.Estimate(**method), "RMSC": gj.Select("rmsc", **method)},
+        grid={"n": [100, 1000, 10_000]},
+        reps=2000,
+    )
+    record = {"selection": records.selection_record(selection, 0.95), "study": records.study_record(study)}
+    report = Report([selection.summary(), study.table()], selection.to_frame(), record)
+    output.deliver(report, [(plot, selection.plot)])
+    say(f'On your own data: gmmjax select FILE "{_FORMULA.partition(" + ")[0]} + [educ ~ nearc4 + fatheduc]"')

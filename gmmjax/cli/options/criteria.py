@@ -1,0 +1,73 @@
+"""The criterion of a selection."""
+
+from dataclasses import dataclass
+from typing import Annotated, Any
+
+import gmmjax as gj
+from gmmjax.cli.options.flags import configured, names_in, panel, refuse
+from gmmjax.errors import InputError
+
+_flag = panel("Criterion")
+_NAMES = "rmsc (default), mrmsc, ccic, donald_newey, gmm_bic, gmm_aic, gmm_hqic, downward, upward or fmsc"
+
+
+@dataclass(frozen=True)
+class Scoring:
+    criterion: Annotated[list[str] | None, _flag(f"{_NAMES}.", "NAMES")] = None
+    penalty: Annotated[str | None, _flag("RMSC, CCIC: bic, aic or hqic. mRMSC: ratio or count.", "NAME")] = (
+        None
+    )
+    alpha: Annotated[float | None, _flag("mRMSC: the power of ln n.", "A")] = None
+    hqic_constant: Annotated[float | None, _flag("GMM-HQIC: the constant.", "Q")] = None
+    test_level: Annotated[float | None, _flag("The level of the tests, such as 0.05.", "P")] = None
+    target: Annotated[str | None, _flag("FMSC, Donald-Newey: the coefficient of interest.", "NAME")] = None
+    valid: Annotated[list[str] | None, _flag("The instruments known to be valid.", "NAMES")] = None
+
+    def criteria(self, model: Any, names: list[str]) -> list[Any]:
+        """The criteria of these names, each with the flags that apply to it."""
+        from gmmjax.criteria.lookup import as_criterion
+
+        plain = [self._focused(model) if name.lower() == "fmsc" else as_criterion(name) for name in names]
+        if not any(name.lower() == "fmsc" for name in names):
+            refuse(
+                "applies only to --criterion fmsc; --keep holds instruments in every set", valid=self.valid
+            )
+        return configured(
+            plain,
+            penalty=self.penalty,
+            alpha=self.alpha,
+            hqic_constant=("constant", self.hqic_constant),
+            test_level=("level", self.test_level),
+            target=self.target,
+        )
+
+    def _focused(self, model: Any) -> Any:
+        if not self.valid:
+            raise InputError("FMSC needs the instruments that are known to be valid. Give --valid NAMES.")
+        return gj.FMSC(self.target or model._names.params[0], names_in(self.valid))
+
+
+@dataclass(frozen=True)
+class Stages:
+    validity_first: Annotated[
+        str | None, _flag("First find the valid set by this criterion, then search within it.", "NAME")
+    ] = None
+    pretest: Annotated[
+        str | None, _flag("Select only if a Stock-Yogo test passes: size, bias or liml_size.", "TEST")
+    ] = None
+    tolerance: Annotated[float | None, _flag("The pretest's tolerance; 0.10 by default.", "P")] = None
+
+    def criteria(self, model: Any, scoring: Scoring) -> dict[str, Any]:
+        """Each criterion that was asked for, by name, behind its first stages."""
+        names = list(dict.fromkeys(names_in(scoring.criterion))) or ["rmsc"]
+        if self.validity_first is None:
+            criteria = scoring.criteria(model, names)
+        else:
+            validity, *relevance = scoring.criteria(model, [self.validity_first, *names])
+            criteria = [gj.ValidThenRelevant(validity, criterion) for criterion in relevance]
+        if self.pretest is None:
+            refuse("needs --pretest", tolerance=self.tolerance)
+        else:
+            pretests = [gj.StrengthPretest(criterion, test=self.pretest) for criterion in criteria]
+            criteria = configured(pretests, tolerance=self.tolerance)
+        return dict(zip(names, criteria, strict=True))

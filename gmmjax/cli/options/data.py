@@ -1,0 +1,69 @@
+"""From a file and a formula to a model."""
+
+import re
+import unicodedata
+from dataclasses import dataclass
+from typing import Annotated, Any
+
+import typer
+
+import gmmjax as gj
+from gmmjax.cli.options.flags import names_in, panel
+
+_column, _file = panel("Model"), panel("Reading the file (needed only if a message asks)")
+
+
+@dataclass(frozen=True)
+class Data:
+    file: Annotated[str, typer.Argument(metavar="FILE", help="CSV, TSV, Stata, Excel or Parquet.")]
+    formula: Annotated[
+        str,
+        typer.Argument(metavar="FORMULA", help=r'"y ~ controls + \[endogenous ~ instruments]", in quotes.'),
+    ]
+    weights: Annotated[str | None, _column("Observation weights.", "COLUMN")] = None
+    absorb: Annotated[list[str] | None, _column("Fixed effects to take out.", "COLUMNS")] = None
+    clusters: Annotated[str | None, _column("Clusters; makes --cov cluster the default.", "COLUMN")] = None
+    time: Annotated[str | None, _column("Periods; makes --cov hac the default.", "COLUMN")] = None
+    sheet: Annotated[str | None, _file("An Excel sheet's name, or its number from 1.", "NAME")] = None
+    encoding: Annotated[str | None, _file("A text file's encoding, such as cp1250.", "NAME")] = None
+    delimiter: Annotated[str | None, _file("The character between fields, or 'tab'.", "CHAR")] = None
+    decimal: Annotated[str | None, _file("The decimal mark: '.' or ','.", "CHAR")] = None
+    header_row: Annotated[int | None, _file("The row of column names, from 1.", "N")] = None
+    missing: Annotated[list[str] | None, _file("A value that means missing; repeatable.", "VALUE")] = None
+
+    def model(self) -> Any:
+        formula = unicodedata.normalize("NFC", self.formula)
+        roles: dict[str, Any] = {
+            role: unicodedata.normalize("NFC", name).strip("`")
+            for role, name in (("weights", self.weights), ("clusters", self.clusters), ("time", self.time))
+            if name is not None
+        }
+        absorb = names_in(self.absorb)
+        frame = self._frame(" | ".join([formula, *roles.values(), *absorb]))
+        return gj.LinearIV.from_formula(formula, frame, absorb=absorb or None, **roles)
+
+    def _frame(self, typed: str) -> Any:
+        """Only columns that were typed are read, so the size and the faults of the rest do not matter."""
+        import pandas as pd
+
+        unread = []
+
+        def is_typed(name: str) -> bool:
+            if name in typed and re.search(rf"(?<!\w){re.escape(name)}(?!\w)", typed):
+                return True
+            unread.append(name)
+            return False
+
+        frame = gj.read_data(
+            self.file,
+            columns=is_typed,
+            sheet=self.sheet,
+            encoding=self.encoding,
+            delimiter=self.delimiter,
+            decimal=self.decimal,
+            header_row=self.header_row,
+            missing=self.missing or (),
+        )
+        # The others stay as empty columns, which take no memory, so that a mistyped name gets its suggestion.
+        empty = pd.arrays.SparseArray([float("nan")] * len(frame))
+        return pd.concat([frame, pd.DataFrame(dict.fromkeys(unread, empty), frame.index)], axis=1)

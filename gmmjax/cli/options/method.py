@@ -1,0 +1,71 @@
+"""The estimator and the covariance."""
+
+from dataclasses import dataclass
+from typing import Annotated, Any
+
+from gmmjax.choices.covariances import as_covariance
+from gmmjax.choices.estimators import as_estimator
+from gmmjax.cli.options.data import Data
+from gmmjax.cli.options.flags import SWITCH, configured, names_in, panel
+from gmmjax.errors import InputError
+
+_flag = panel("Estimation")
+
+
+@dataclass(frozen=True)
+class Estimation:
+    estimator: Annotated[str, _flag("2sls, liml, fuller, one_step, two_step, iterated or cue.", "NAME")] = (
+        "two_step"
+    )
+    small_sample: Annotated[
+        bool,
+        _flag(
+            "2SLS and LIML: correct for degrees of freedom, and use Student's t.", SWITCH, "--small-sample"
+        ),
+    ] = False
+    fuller: Annotated[float | None, _flag("LIML: Fuller's constant.", "A")] = None
+    first_weight: Annotated[str | None, _flag("GMM's first step: 2sls (default) or identity.", "NAME")] = None
+    cov_form: Annotated[str | None, _flag("GMM's variance: weight (default), final or sandwich.", "NAME")] = (
+        None
+    )
+    max_steps: Annotated[int | None, _flag("Iterated GMM: the most updates of the weight.", "N")] = None
+
+    def estimators(self) -> list[Any]:
+        return configured(
+            [as_estimator(name) for name in names_in(self.estimator) or [self.estimator]],
+            small_sample=self.small_sample or None,
+            fuller=self.fuller,
+            first_weight=self.first_weight,
+            cov_form=self.cov_form,
+            max_steps=self.max_steps,
+        )
+
+    def one(self) -> Any:
+        first, *others = self.estimators()
+        if others:
+            raise InputError("Give one --estimator. Only 'gmmjax fit' compares several.")
+        return first
+
+
+@dataclass(frozen=True)
+class Errors:
+    cov: Annotated[str | None, _flag("homoskedastic, robust (default), cluster or hac.", "NAME")] = None
+    no_center: Annotated[
+        bool, _flag("Do not centre the moments in their covariance.", SWITCH, "--no-center")
+    ] = False
+    kernel: Annotated[str | None, _flag("HAC: bartlett (default), parzen or quadratic_spectral.", "NAME")] = (
+        None
+    )
+    bandwidth: Annotated[float | None, _flag("HAC: the bandwidth; automatic by default.", "B")] = None
+
+    def covariance(self, data: Data) -> Any:
+        is_serial = any(value is not None for value in (data.time, self.kernel, self.bandwidth))
+        if self.cov is None and is_serial and data.clusters:
+            raise InputError("The flags point to both clusters and time. Give --cov cluster or --cov hac.")
+        default = "cluster" if data.clusters else "hac" if is_serial else "robust"
+        return configured(
+            [as_covariance(default if self.cov is None else self.cov)],
+            no_center=("center", False if self.no_center else None),
+            kernel=self.kernel and self.kernel.lower().replace("-", "_"),
+            bandwidth=self.bandwidth,
+        )[0]

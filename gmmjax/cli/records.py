@@ -1,0 +1,71 @@
+"""Results as plain data, for ``--json``."""
+
+import dataclasses
+import json
+import math
+from collections.abc import Mapping
+from typing import Any
+
+
+def to_json(record: Mapping[str, Any]) -> str:
+    """Strict JSON: NaN and the infinities are null."""
+    return json.dumps(_plain(record), allow_nan=False, indent=2)
+
+
+def fit_record(fit: Any, level: float) -> dict[str, Any]:
+    intervals = fit.conf_int(level)
+    return {
+        "params": fit.params,
+        "std_errors": fit.std_errors,
+        "pvalues": fit.pvalues,
+        "conf_int": dict(zip(intervals.index, intervals.to_numpy(), strict=True)),
+        "level": level,
+        "nobs": fit.nobs,
+        "moments": fit.moments,
+        "j_stat": fit.j_stat,
+        "notes": fit.notes,
+    }
+
+
+def selection_record(selection: Any, level: float) -> dict[str, Any]:
+    return {
+        "selected": selection.selected,
+        "score": selection.score,
+        **fit_record(selection.fit, level),
+        "n_sets": selection.n_sets,
+        "failures": selection.failures,
+        "ranking": selection.ranking,
+        "notes": list(dict.fromkeys([*selection.notes, *selection.fit.notes])),
+    }
+
+
+def study_record(study: Any) -> dict[str, Any]:
+    return {
+        "reps": study.reps,
+        "seed": study.seed,
+        "summary": study.summary(),
+        "frequencies": study.frequencies(),
+    }
+
+
+def _plain(value: Any) -> Any:
+    """A frame is a list of its rows, a series an object, and a dataclass an object of its public fields."""
+    import numpy as np
+    import pandas as pd
+
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, pd.DataFrame):
+        value = value.to_dict("records")
+    if dataclasses.is_dataclass(value) and not isinstance(value, Mapping):
+        names = [field.name for field in dataclasses.fields(value) if not field.name.startswith("_")]
+        value = {name: getattr(value, name) for name in names}
+    if isinstance(value, Mapping | pd.Series):
+        return {str(key): _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    if isinstance(value, float):
+        return value if math.isfinite(value) else None
+    if value is None or value is pd.NA:
+        return None
+    return value if isinstance(value, str | int) else str(value)
