@@ -6,21 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from gmmjax.engine.arrays import Array, group_sums
 from gmmjax.errors import EstimationError
 
 #: With three effects or more, redundant levels are counted exactly up to this many beside the largest effect.
 MOST_LEVELS_RANKED = 2_000
 _TOLERANCE = 1e-13
-
-
-def demeaned(values: Array, codes: np.ndarray, scale: Array) -> Array:
-    """The residuals of ``values`` (n, m) on one effect's dummies, whose rows are multiplied by ``scale``."""
-    count, scale = int(codes.max()) + 1, scale[:, None]
-    return (
-        values
-        - scale * (group_sums(scale * values, codes, count) / group_sums(scale**2, codes, count))[codes]
-    )
 
 
 def absorb_in_place(blocks: Sequence[np.ndarray], effects: Sequence[np.ndarray], scale: np.ndarray) -> None:

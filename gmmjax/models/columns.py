@@ -41,7 +41,10 @@ def as_frame(data: Any) -> pd.DataFrame:
 
 
 def column(frame: pd.DataFrame, name: str) -> pd.Series:
+    """The column, or else the index level, of that name."""
     found = [i for i, label in enumerate(frame.columns) if str(label) == name]
+    if not found and name in frame.index.names:
+        return pd.Series(frame.index.get_level_values(name), frame.index)
     if not found:
         raise unknown_name("column", name, frame.columns)
     if len(found) > 1:
@@ -191,7 +194,14 @@ def require_distinct(names: Iterable[str]) -> None:
 def _from_polars(value: Any) -> Any:
     if type(value).__name__ == "LazyFrame":
         value = value.collect()
-    return value.to_pandas() if hasattr(value, "to_pandas") else value
+    if not hasattr(value, "to_pandas"):
+        return value
+    value = value.to_pandas()
+    # Their categories come in order of appearance, which would let row order choose the base level.
+    for name, dtype in value.dtypes.items() if isinstance(value, pd.DataFrame) else ():
+        if isinstance(dtype, pd.CategoricalDtype) and not dtype.ordered:
+            value[name] = value[name].cat.reorder_categories(dtype.categories.sort_values())
+    return value
 
 
 def _as_table(value: Any, role: str) -> pd.DataFrame:

@@ -74,7 +74,7 @@ class _Expression(ast.NodeTransformer):
         self.text, self.frame = factor.expr, frame
         self.functions = {**vars(builtins), **context, **TRANSFORMS}
         self.constants = {"int", "float", "str", "bool", *context, *TRANSFORMS}
-        self.names = set(map(str, frame.columns))
+        self.names = {*map(str, frame.columns), *frame.index.names}
         self.columns: dict[str, pd.Series] = {}
         self.notes: list[str] = []
         if factor.eval_method is Factor.EvalMethod.LOOKUP:

@@ -1,13 +1,14 @@
 """From ``y ~ controls + [endogenous ~ instruments]`` and a frame to named columns."""
 
 import math
+import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from formulaic import Formula, SimpleFormula
-from formulaic.errors import FormulaicError
+from formulaic.errors import DataMismatchWarning, FormulaicError
 from formulaic.parser.types import Factor, Term
 
 from gmmjax.engine.space import Positions
@@ -112,6 +113,8 @@ def _parse(text: str) -> Terms:
         raise InputError(
             f"The formula must be a string, not {type(text).__name__}. It comes before the data."
         )
+    # formulaic would take a column named 1 for the intercept.
+    text = QUOTED.sub(lambda found: "Q('1')" if found[1] == "1" else found[0], text)
     start, end = _bracket(text)
     y, right = _sides(f"{text[:start]}`{_BRACKET}`{text[end + 1 :]}", text)
     endog, instruments = _sides(text[start + 1 : end], text)
@@ -121,7 +124,8 @@ def _parse(text: str) -> Terms:
     if len(y) != 1 or not _variables(y[0]):
         raise InputError(f"The formula needs one dependent variable, not {quoted(map(_label, y)) or 'none'}.")
     controls = sorted((term for term in right if term not in with_bracket), key=lambda t: t != _INTERCEPT)
-    terms = Terms(y, *([t for t in part if t != _INTERCEPT] for part in (endog, instruments)), controls)
+    endog, instruments = ([term for term in part if term != _INTERCEPT] for part in (endog, instruments))
+    terms = Terms(y, endog, instruments, controls)
     roles = ("the dependent variable", "an endogenous regressor", "an instrument", "a control")
     seen: dict[Term, str] = {}
     for role, part in zip(roles, terms, strict=True):
@@ -181,9 +185,14 @@ def _encode(terms: Sequence[Term], values: Mapping[str, Any], n: int) -> list[Bl
         for term in terms
     ]
     try:
-        matrix = SimpleFormula(looked_up, _ordering="none").get_model_matrix(
-            pd.DataFrame(index=range(n)), context=values, na_action="ignore", output="pandas"
-        )
+        with warnings.catch_warnings(action="error", category=DataMismatchWarning):
+            matrix = SimpleFormula(looked_up, _ordering="none").get_model_matrix(
+                pd.DataFrame(index=range(n)), context=values, na_action="ignore", output="pandas"
+            )
+    except DataMismatchWarning:
+        raise InputError(
+            "C(..., levels=...) must list every level in the data. Drop the other rows first."
+        ) from None
     except (FormulaicError, ValueError, TypeError) as error:
         raise InputError(f"Cannot make the formula's columns: {error}") from error
     names = [row.columns for row in matrix.model_spec.structure]

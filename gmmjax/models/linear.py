@@ -15,7 +15,9 @@ from gmmjax.engine.standardize import Columns, Standardized, pilot_moments, stan
 from gmmjax.engine.weighted import LinearProblem
 from gmmjax.errors import InputError, counted
 from gmmjax.models import linear_data
+from gmmjax.models.absorb import degrees_of_freedom, nested_degrees
 from gmmjax.models.base import Estimates, Model
+from gmmjax.models.effects import Effects
 from gmmjax.models.linear_fit import Sample, fit_one_set
 
 
@@ -58,9 +60,10 @@ class LinearIV(Model):
     LinearIV(y ~ 0 + [x1 ~ z1 + z2 + z3], 100 rows)
     """
 
-    _arrays = ("_columns", "_layout")
+    _arrays = ("_columns", "_layout", "_effects")
     #: Already weighted, and with absorbed effects taken out.
     _columns: Columns
+    _effects: Effects | None = None
     #: The degrees of freedom that absorbed effects cost, and how many of them are nested in the clusters.
     _n_absorbed: int = 0
     _n_nested: int = 0
@@ -109,7 +112,8 @@ class LinearIV(Model):
         data
             A pandas or Polars frame, or a dict of columns.
         weights, absorb, clusters, time
-            As for the class, or column names; ``absorb`` also takes a list of names.
+            As for the class, or column names; ``absorb`` also takes a list of names. For
+            ``absorb`` and ``clusters``, ``"state:year"`` stands for each combination of the two.
 
         Examples
         --------
@@ -127,12 +131,8 @@ class LinearIV(Model):
         return model
 
     def _hold(self, data: linear_data.Prepared) -> None:
-        self._columns, self._names, self._layout, self.notes = (
-            data.columns,
-            data.names,
-            data.layout,
-            data.notes,
-        )
+        self._columns, self._layout, self._effects = data.columns, data.layout, data.effects
+        self._names, self.notes = data.names, data.notes
         self._n_absorbed, self._n_nested, self._facts = data.n_absorbed, data.n_nested, data.facts
         self._closed_gaps, self._uncounted_clusters = data.closed_gaps, is_traced(data.layout.clusters)
 
@@ -224,10 +224,21 @@ class LinearIV(Model):
         return dict(zip(self.param_names, vector, strict=True))
 
     def _resampled(self, rows: Array, layout: Layout) -> Self:
-        xp = namespace(rows, self._columns)
+        xp = namespace(rows, layout.present, self._columns)
         present = xp.ones(len(rows)) if layout.present is None else layout.present
-        columns = Columns(*((xp.asarray(part)[rows].T * present).T for part in self._columns))
-        return self._replaced(_columns=columns, _layout=layout)
+        values = xp.column_stack(self._columns)[rows] * present[:, None]
+        model = self._replaced(_layout=layout)
+        if self._effects is not None:
+            # Means taken over the whole sample would carry the other rows into these.
+            model._effects = self._effects.on_rows(rows, present)
+            values = model._effects.removed_from(values)
+            if namespace(model._effects, layout) is np:
+                codes = model._effects.in_use()
+                clusters = None if layout.clusters is None else layout.clusters[present > 0]
+                model._n_absorbed = degrees_of_freedom(codes)[0]
+                model._n_nested = nested_degrees(codes, clusters, model._n_absorbed)
+        model._columns = linear_data.split_columns(values, self._names)
+        return model
 
     def _check_first_weight(self, method: Method) -> None:
         weight = first_weight_of(method.estimator)

@@ -12,9 +12,10 @@ from gmmjax.engine.covariance import Layout
 from gmmjax.engine.standardize import Columns
 from gmmjax.errors import InputError, counted
 from gmmjax.models import columns as read
-from gmmjax.models.absorb import absorb_in_place, degrees_of_freedom, demeaned, nested_degrees
+from gmmjax.models.absorb import absorb_in_place, degrees_of_freedom, nested_degrees
 from gmmjax.models.base import Names
 from gmmjax.models.columns import Block
+from gmmjax.models.effects import Effects
 from gmmjax.models.layout import group_codes, layout_of
 from gmmjax.models.linear_checks import LEAST_LEFT, check_counts, check_rank, check_variation
 
@@ -27,6 +28,7 @@ class Prepared(NamedTuple):
     columns: Columns
     names: Names
     layout: Layout
+    effects: Effects | None = None
     n_absorbed: int = 0
     n_nested: int = 0
     notes: tuple[str, ...] = ()
@@ -43,7 +45,8 @@ def from_arrays(arrays: Mapping[str, Any], options: Mapping[str, Any]) -> Prepar
     n, width = found["y"].values.shape
     if width != 1:
         raise InputError(f"y must be one column; its shape is {(n, width)}.")
-    if found["y"].names == ("y1",) and getattr(arrays["y"], "name", None) != "y1":
+    own_names = [getattr(arrays["y"], "name", None), *getattr(arrays["y"], "columns", ())]
+    if found["y"].names == ("y1",) and "y1" not in own_names:
         found["y"] = found["y"]._replace(names=("y",))
     blocks = [found.get(role, Block(np.zeros((n, 0)), ())) for role in _PREFIXES]
     given = _one_column_each(options, n)
@@ -69,7 +72,7 @@ def from_formula(text: str, data: Any, options: Mapping[str, Any], context: Mapp
         raise InputError("The data have no rows.")
     formula = IVFormula(text, frame, context)
     given = {
-        role: read.column(frame, value) if isinstance(value, str) else value
+        role: _named_column(frame, value, role) if isinstance(value, str) else value
         for role, value in _one_column_each(options, len(frame)).items()
     }
     extras = {role: read.as_series(value, role) for role, value in given.items()}
@@ -80,12 +83,25 @@ def from_formula(text: str, data: Any, options: Mapping[str, Any], context: Mapp
     return _checked(design.blocks, names, extras, labels, keep, notes + design.notes)
 
 
+def _named_column(frame: pd.DataFrame, name: str, role: str) -> pd.Series:
+    """For effects and clusters, ``"a:b"`` labels each combination of a and b."""
+    if role in ("weights", "time") or ":" not in name or name in frame.columns:
+        return read.column(frame, name)
+    parts = [read.column(frame, part.strip()) for part in name.split(":")]
+    codes = pd.MultiIndex.from_arrays(parts).factorize()[0]
+    return pd.Series(codes, frame.index, name=name).mask(np.any([read.is_missing(p) for p in parts], axis=0))
+
+
 def _one_column_each(options: Mapping[str, Any], n: int) -> dict[str, Any]:
     """The options that were given, with ``absorb`` split into one entry for each effect."""
     given = {role: value for role, value in options.items() if value is not None}
     clusters = given.get("clusters")
-    if isinstance(clusters, list | tuple) and 1 < len(clusters) < min(n, 4):
-        raise InputError("clusters takes one column; clustering in several ways at once is not available.")
+    if isinstance(clusters, list | tuple) and 0 < len(clusters) < min(n, 4):
+        if len(clusters) > 1:
+            raise InputError(
+                "clusters takes one column; clustering in several ways at once is not available."
+            )
+        given["clusters"] = clusters[0]
     effects = given.pop("absorb", [])
     if isinstance(effects, Mapping) or hasattr(effects, "columns"):
         effects = [series for _, series in read.as_frame(effects).items()]
@@ -150,12 +166,13 @@ def _checked(
         for block in blocks:
             block.values[:] *= scale[:, None]
 
-    n_absorbed = n_nested = 0
+    kept, n_absorbed, n_nested = None, 0, 0
     if effects := _effects(extras):
         codes = [group_codes(effect, "absorb")[0] for effect in effects]
         n_absorbed, exact = degrees_of_freedom(codes)
         check_counts(names, n, n_absorbed)
         _absorb(blocks, codes, scale)
+        kept = Effects.of(codes, scale)
         facts["Absorbed"] = f"{', '.join(e.name for e in effects)} ({counted(n_absorbed, 'effect')})"
         notes += ("The count of absorbed effects is an upper bound: some may be redundant.",) * (not exact)
         n_nested = nested_degrees(codes, layout.clusters, n_absorbed)
@@ -163,10 +180,9 @@ def _checked(
     y, *others = (block.values for block in blocks)
     columns = Columns(y[:, 0], *others)
     check_rank(columns, names)
-    closed = "time" not in extras and np.ptp(np.flatnonzero(keep)) >= n
-    return Prepared(
-        columns, names, layout, n_absorbed, n_nested, notes + time_notes, (*facts.items(),), bool(closed)
-    )
+    closed = "time" not in extras and bool(np.ptp(np.flatnonzero(keep)) >= n)
+    notes += time_notes
+    return Prepared(columns, names, layout, kept, n_absorbed, n_nested, notes, (*facts.items(),), closed)
 
 
 def _absorb(blocks: Sequence[Block], codes: Sequence[np.ndarray], scale: np.ndarray) -> None:
@@ -187,24 +203,29 @@ def _absorb(blocks: Sequence[Block], codes: Sequence[np.ndarray], scale: np.ndar
 def _traced(blocks: Sequence[Block], extras: Mapping[str, Any]) -> Prepared:
     """Finish a study's draw. Its values are unknown, so only shapes are checked."""
     names, effects = _names(blocks), _effects(extras)
-    parts = [jnp.asarray(block.values, dtype=float) for block in blocks]
-    n, n_absorbed, n_nested = len(parts[0]), 0, 0
+    values = jnp.concatenate([block.values for block in blocks], axis=1, dtype=float)
+    kept, n_absorbed, n_nested, scale = None, 0, 0, jnp.ones(len(values))
     layout, _ = layout_of(extras.get("clusters"), extras.get("time"))
-    scale = jnp.ones(n)
     if "weights" in extras:
         weights = read.as_block(extras["weights"], "weights", "").values
         if weights.shape[1] != 1:
             raise InputError(f"weights must be one column; its shape is {weights.shape}.")
         scale = jnp.sqrt(weights[:, 0] / weights.mean())
-        parts = [part * scale[:, None] for part in parts]
+        values = values * scale[:, None]
+    if is_traced(effects):
+        raise InputError(
+            "absorb fixes array shapes, so it cannot be traced. Build it with NumPy, not jax.numpy."
+        )
     if effects:
-        if len(effects) > 1 or is_traced(effects):
-            raise InputError(
-                "Inside a study, absorb takes one effect, built with NumPy and not jax.numpy because its "
-                "number of levels fixes array shapes. Pass further effects as dummies in exog."
-            )
-        codes, n_absorbed = group_codes(effects[0], "absorb")
-        parts = [demeaned(part, codes, scale) for part in parts]
-        n_nested = 0 if is_traced(layout) else nested_degrees([codes], layout.clusters, n_absorbed)
-    check_counts(names, n, n_absorbed)
-    return Prepared(Columns(parts[0][:, 0], *parts[1:]), names, layout, n_absorbed, n_nested)
+        codes = [group_codes(effect, "absorb")[0] for effect in effects]
+        kept, n_absorbed = Effects.of(codes, scale), degrees_of_freedom(codes)[0]
+        n_nested = 0 if is_traced(layout) else nested_degrees(codes, layout.clusters, n_absorbed)
+        values = kept.removed_from(values)
+    check_counts(names, len(values), n_absorbed)
+    return Prepared(split_columns(values, names), names, layout, kept, n_absorbed, n_nested)
+
+
+def split_columns(values: Any, names: Names) -> Columns:
+    """From ``[y X Z controls]``."""
+    p, k = len(names.params), len(names.moments)
+    return Columns(values[:, 0], values[:, 1 : 1 + p], values[:, 1 + p : 1 + p + k], values[:, 1 + p + k :])

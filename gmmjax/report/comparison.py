@@ -69,7 +69,7 @@ def _named(fits: Any) -> dict[str, Fit]:
     if isinstance(fits, str) or not isinstance(fits, Iterable):
         raise InputError("compare takes a dict or a list of fits, such as {'2SLS': one, 'GMM': other}.")
     items = fits.items() if isinstance(fits, Mapping) else ((f"({i})", fit) for i, fit in enumerate(fits, 1))
-    columns = {str(name): getattr(value, "fit", value) for name, value in items}
+    columns: dict[str, Any] = {str(name): getattr(value, "fit", value) for name, value in items}
     if not columns:
         raise InputError("compare needs at least one fit.")
     for name, fit in columns.items():

@@ -1,11 +1,13 @@
 """Weights, fixed effects and clusters."""
 
+import jax
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
 import gmmjax as gj
+from gmmjax.engine.covariance import Layout
 from gmmjax.models import absorb
 from tests.models.samples import FORMULA, assert_same_fit, panel
 
@@ -107,6 +109,21 @@ def test_sparse_designs_match_least_squares(levels, seed):
     absorb.absorb_in_place([values], effects, scale)
     np.testing.assert_allclose(values, expected, atol=1e-9)
     assert absorb.degrees_of_freedom(effects) == (np.linalg.matrix_rank(dummies), True)
+
+
+@pytest.mark.parametrize("effects", [["firm"], ["year", "firm", "region"]])
+def test_a_resample_absorbs_its_own_rows(effects):
+    rows = np.random.default_rng(0).integers(240, size=150)
+    layout = Layout(present=1.0 * (np.arange(150) < 120))
+    model = build(FORMULA, FRAME, absorb=effects, weights="size")
+    expected = build(FORMULA, FRAME.iloc[rows[:120]], absorb=effects, weights="size")
+    resample = model._resampled(rows, layout)
+    assert_same_fit(gj.fit(resample, estimator=SMALL), gj.fit(expected, estimator=SMALL))
+    with jax.enable_x64(True):
+        traced = np.asarray(
+            jax.jit(lambda model, rows: model._resampled(rows, layout).instruments)(model, rows)
+        )
+    np.testing.assert_allclose(traced, resample.instruments, atol=1e-9)
 
 
 def test_a_long_thin_chain_of_levels_converges():

@@ -108,6 +108,25 @@ def test_missing_values_pass_through_expressions(term, dropped):
     np.testing.assert_array_equal(model.y, FRAME["y"][dropped:])
 
 
+def test_a_column_named_1_is_not_the_intercept():
+    model = build("`0` ~ [`2` ~ `1` + `3`]", pd.DataFrame(FRAME[["y", "z1", "x1", "z3"]].to_numpy()))
+    np.testing.assert_array_equal(model.instruments, FRAME[["z1", "z3"]])
+
+
+def test_polars_categories_have_the_same_base_level():
+    pl = pytest.importorskip("polars")
+    frame = pl.from_pandas(FRAME).with_columns(pl.col("kind").cast(pl.Categorical))
+    assert build("y ~ [x1 ~ kind]", frame).moment_names == build("y ~ [x1 ~ kind]", FRAME).moment_names
+
+
+def test_index_levels_and_combinations_can_be_named():
+    frame = FRAME.assign(kind=FRAME["kind"].where(FRAME.index > 2)).set_index(["firm", "year"])
+    model = build("y ~ [x1 ~ z1 + I(firm**2)]", frame, absorb="kind:year", clusters=["firm"])
+    expected = build("y ~ [x1 ~ z1 + I(firm**2)]", FRAME[3:].eval("cell = 10 * trade + year"), absorb="cell")
+    np.testing.assert_allclose(model.instruments, expected.instruments)
+    assert "40 clusters" in repr(model)
+
+
 def test_small_integers_do_not_overflow():
     model = build("y ~ [x1 ~ I(firm**2)]", FRAME.astype({"firm": "int8"}))
     assert model.instruments.max() == 39**2
@@ -157,6 +176,7 @@ def test_too_many_dummies_are_refused():
         ("y ~ x1 + [x1 ~ z1]", "'x1' is both an endogenous regressor and a control"),
         ("y ~ [x1 + x2 ~ z1]", "1 instrument for 2 endogenous regressors"),
         ("y ~ [x1 ~ z1 + C(w > 99)]", "adds no column"),
+        ("y ~ [x1 ~ C(kind, levels=['a', 'b'])]", "every level"),
     ],
 )
 def test_bad_formulas_name_their_cause(formula, message):

@@ -152,7 +152,9 @@ def test_a_traced_model_has_the_same_statistics():
     seen = []
 
     def statistics(y, size, clusters):
-        model = gj.LinearIV(y, x, z, weights=size, absorb=firm, clusters=clusters, time=np.arange(240))
+        model = gj.LinearIV(
+            y, x, z, weights=size, absorb=[FRAME["year"], firm], clusters=clusters, time=np.arange(240)
+        )
         seen.append(model)
         problem = model._problem(method)
         return problem.zw, problem.s.tensor
@@ -172,7 +174,7 @@ def test_a_traced_model_has_the_same_statistics():
     [
         (lambda a: gj.LinearIV(a, a, a[1:]), "instruments has 19"),
         (lambda a: gj.LinearIV(a, a, a, time=a), "time .* cannot be traced"),
-        (lambda a: gj.LinearIV(a, a, a, absorb=a), "absorb takes one effect"),
+        (lambda a: gj.LinearIV(a, a, a, absorb=a), "absorb .* cannot be traced"),
         (lambda a: gj.LinearIV.from_formula("y ~ [x ~ z]", {"y": a}), "from arrays"),
         (lambda a: gj.fit(gj.LinearIV(a, a, a)), "Inside a study"),
     ],
