@@ -37,6 +37,11 @@ class Method:
         return self.homoskedastic and self.starts_from_2sls
 
     @property
+    def iterates(self) -> bool:
+        """Whether even a linear fit has no closed form."""
+        return isinstance(self.estimator, CUE | Iterated) and not self.is_k_class
+
+    @property
     def uses_liml_root(self) -> bool:
         return isinstance(self.estimator, LIML) or (isinstance(self.estimator, CUE) and self.homoskedastic)
 

@@ -50,6 +50,14 @@ class LongRun:
     def centred(self, center: bool) -> "LongRun":
         return replace(self, cov=replace(self.cov, center=center)) if hasattr(self.cov, "center") else self  # type: ignore[call-arg]
 
+    def n_clusters(self) -> Array:
+        """How many clusters hold a row; infinite unless S is clustered."""
+        layout = self.layout
+        if not isinstance(self.cov, Cluster):
+            return math.inf
+        present = namespace(layout).ones(len(layout.clusters)) if layout.present is None else layout.present
+        return (group_sums(present[:, None], layout.clusters, layout.n_clusters) > 0).sum()
+
     def __call__(self, moments: Array) -> Array:
         units, nobs = self._units(moments)
         if not isinstance(self.cov, HAC):

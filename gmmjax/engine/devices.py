@@ -18,6 +18,7 @@ from gmmjax.engine.tuning import compiler_options
 from gmmjax.errors import InputError
 
 #: ``kernel(shared, task)``: a frozen dataclass, so that its fields tell one compilation from another.
+#: One with a true attribute ``brief`` is compiled in haste, and runs more slowly.
 Kernel = Callable[[Any, Any], Any]
 
 _executables: Memo[Any] = Memo()
@@ -135,6 +136,6 @@ def _compile(kernel: Kernel, shared: Any, task: Any, mesh: Mesh | None) -> Any:
         )
     lowered = jax.jit(function).lower(shared, task)
     try:
-        return lowered.compile(compiler_options(jax.default_backend()))
+        return lowered.compile(compiler_options(jax.default_backend(), getattr(kernel, "brief", False)))
     except jax.errors.JaxRuntimeError:
         return lowered.compile()

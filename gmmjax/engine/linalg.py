@@ -5,7 +5,7 @@ A pivot at or under its floor marks the matrix singular; Cholesky's NaN would mi
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import jax.numpy as jnp
 from jax import lax
@@ -19,6 +19,17 @@ WRITTEN_OUT = 3
 def pivot_tolerance(dtype: Array) -> float:
     """The share of its variance that a column must keep, given the columns before it."""
     return 1e-10 if dtype == jnp.float64 else 1e-5
+
+
+#: A matrix as an array (r, r, ...), or as rows of separate vectors, which XLA need not gather in memory.
+Entries: TypeAlias = Any
+
+
+def stacked(a: Entries, order: int | None = None) -> Array:
+    """The leading block as an array."""
+    if isinstance(a, list):
+        return jnp.stack([jnp.stack(row[:order]) for row in a[:order]])
+    return a[:order, :order]
 
 
 class Solution(NamedTuple):
@@ -85,9 +96,9 @@ def reciprocal(pivot: Array, floor: Array) -> Array:
 
 def diagonal(a: Array) -> Array:
     return (
-        jnp.stack([a[i, i] for i in range(a.shape[0])])
+        jnp.stack([a[i][i] for i in range(a.shape[0])])
         if a.shape[0] <= WRITTEN_OUT
-        else jnp.einsum("ii...->i...", a)
+        else jnp.moveaxis(jnp.diagonal(a), -1, 0)
     )
 
 
@@ -101,12 +112,14 @@ class Regression(NamedTuple):
     inverse: Array
     remainder: Array
     identified: Array
+    #: The determinant of ``inverse``.
+    det: Array
 
 
-def regress(form: Array) -> Regression:
+def regress(form: Entries) -> Regression:
     """Minimise ``v' form v`` over ``v = (-coef, 1)``. ``inverse`` inverts the leading block."""
-    order = form.shape[0] - 1
-    eps = float(jnp.finfo(form.dtype).eps)
+    order = len(form) - 1
+    eps = float(jnp.finfo(form[0][0].dtype).eps)
 
     def floor(entry: Array) -> Array:
         # Weak instruments give small pivots that are not rounding error, so this floor is low.
@@ -115,14 +128,17 @@ def regress(form: Array) -> Regression:
     if order > WRITTEN_OUT:
         identity = jnp.eye(order, dtype=form.dtype).reshape(order, order, *[1] * (form.ndim - 2))
         targets = jnp.concatenate([form[:-1, -1:], jnp.broadcast_to(identity, form[:-1, :-1].shape)], axis=1)
-        x, identified, _ = solve(form[:-1, :-1], targets, floor=floor(diagonal(form)[:-1]))
-        return Regression(x[:, 0], x[:, 1:], form[-1, -1] - (x[:, 0] * form[:-1, -1]).sum(0), identified)
+        x, identified, det = solve(form[:-1, :-1], targets, floor=floor(diagonal(form)[:-1]))
+        return Regression(
+            x[:, 0], x[:, 1:], form[-1, -1] - (x[:, 0] * form[:-1, -1]).sum(0), identified, 1 / det
+        )
 
-    table = {(i, j): form[i, j] for i in range(order + 1) for j in range(i + 1)}
-    identified = True
+    table = {(i, j): form[i][j] for i in range(order + 1) for j in range(i + 1)}
+    identified, det = True, 1
     for s in range(order):
-        identified = identified & (table[s, s] > floor(form[s, s]))
+        identified = identified & (table[s, s] > floor(form[s][s]))
         inverse = 1 / table[s, s]
+        det = det * inverse
         column = [table[max(i, s), min(i, s)] for i in range(order + 1)]
         scaled = [entry * inverse for entry in column]
         for i, j in table:
@@ -136,19 +152,20 @@ def regress(form: Array) -> Regression:
         jnp.stack([jnp.stack([-table[max(i, j), min(i, j)] for j in span]) for i in span]),
         table[order, order],
         identified,
+        det,
     )
 
 
-def residual_form(form: Array, coef: Array) -> Array:
+def residual_form(form: Entries, coef: Array) -> Array:
     """``v' form v`` at ``v = (-coef, 1)``. ``form`` has batch axes like ``coef``'s, or none."""
     order = coef.shape[0]
     if order > WRITTEN_OUT:
         v = residual_weights(coef)
         return jnp.einsum("i...,ij...,j...->...", v, form, v)
-    total = form[order, order]
+    total = form[order][order]
     for i in range(order):
-        crossed = sum((form[i, j] * coef[j] for j in range(i)), -form[order, i])
-        total = total + coef[i] * (form[i, i] * coef[i] + 2 * crossed)
+        crossed = sum((form[i][j] * coef[j] for j in range(i)), -form[order][i])
+        total = total + coef[i] * (form[i][i] * coef[i] + 2 * crossed)
     return total
 
 
@@ -159,18 +176,18 @@ def residual_weights(coef: Array) -> Array:
 
 def determinant(a: Array) -> Array:
     if a.shape[0] == 1:
-        return a[0, 0]
+        return a[0][0]
     if a.shape[0] == 2:
-        return a[0, 0] * a[1, 1] - a[1, 0] * a[1, 0]
+        return a[0][0] * a[1][1] - a[1][0] * a[1][0]
     return solve(a, a[:, :0], floor=jnp.zeros((), a.dtype)).det
 
 
 def smallest_root(a: Array, b: Array) -> Array:
     """The least r with ``det(a - r b) = 0``, for one positive definite ``b`` and a batch of ``a``."""
     if a.shape[0] == 1:
-        return a[0, 0] / b[0, 0]
+        return a[0][0] / b[0][0]
     if a.shape[0] == 2:
-        half = (a[0, 0] * b[1, 1] + a[1, 1] * b[0, 0]) / 2 - a[1, 0] * b[1, 0]
+        half = (a[0][0] * b[1][1] + a[1][1] * b[0][0]) / 2 - a[1][0] * b[1][0]
         product = determinant(a)
         # This form of the quadratic's root does not cancel when the root is near 0.
         return product / (half + jnp.sqrt(jnp.maximum(half**2 - product * determinant(b), 0)))

@@ -1,6 +1,6 @@
 """A linear model's statistics, and the per-set record that the sweep and the weighted engine share."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import jax
 import jax.numpy as jnp
@@ -30,6 +30,8 @@ class LinearStatistics:
     x_scale: Array
     y_scale: Array
     nobs: Array
+    #: The rank that S can reach is below this: the number of clusters, or infinity.
+    n_clusters: Array
     bandwidth: Array
     method: Method = field(metadata={"static": True})
     n_params: int = field(metadata={"static": True})
@@ -53,23 +55,26 @@ class LinearStatistics:
         excess = root / (1 - root) - fuller / (self.nobs - size - self.n_exogenous)
         return linalg.regress(projected - excess * (self.ww[..., None] - projected))
 
-    def homoskedastic_fits(self, projected: Array, size: Array, included: Array) -> SetFit:
+    def homoskedastic_fits(self, projected: linalg.Entries, size: Array, included: Array) -> SetFit:
         """The whole record from ``projected`` alone, which is NaN for a singular set."""
         two_sls = linalg.regress(projected)
         estimate, distance = two_sls, two_sls.remainder
         if self.method.uses_liml_root:
-            estimate = self.k_class(projected, size)
+            estimate = self.k_class(linalg.stacked(projected), size)
             distance = linalg.residual_form(projected, estimate.coef)
         sigma2 = linalg.residual_form(self.ww, estimate.coef)
         # Homoskedastic CUE is LIML with GMM's variance.
-        bread = estimate.inverse if hasattr(self.method.estimator, "fuller") else two_sls.inverse
+        bread = estimate if hasattr(self.method.estimator, "fuller") else two_sls
         sargan = self.nobs * distance / sigma2
         status = first_failure(
-            (~jnp.isnan(projected[0, 0]), Status.SINGULAR),
+            (~jnp.isnan(projected[0][0]), Status.SINGULAR),
             (two_sls.identified & estimate.identified & (size >= self.n_params), Status.UNDERIDENTIFIED),
             (sigma2 < jnp.inf, Status.NONFINITE),
         )
-        return self.record(estimate.coef, sigma2 * bread, sargan, sargan, projected, size, included, status)
+        variance = sigma2 * bread.inverse
+        fits = self.record(estimate.coef, variance, sargan, sargan, projected, size, included, status)
+        # The same determinant without the matrix, which would stop the sweep's last levels from fusing.
+        return fits if self.n_kept else replace(fits, _det=sigma2**self.n_params * bread.det)
 
     def record(
         self,
@@ -77,7 +82,7 @@ class LinearStatistics:
         variance: Array,
         j_stat: Array,
         objective: Array,
-        projected: Array,
+        projected: linalg.Entries,
         size: Array,
         included: Array,
         status: Array,
@@ -85,7 +90,7 @@ class LinearStatistics:
         """Put a block of fits in the user's units. XLA drops whatever no criterion reads."""
         p = self.n_params
         unit = self.y_scale / self.x_scale
-        explained, xx = projected[:p, :p], self.ww[:p, :p]
+        explained, xx = linalg.stacked(projected, p), self.ww[:p, :p]
         canonical = linalg.smallest_root(explained, xx)
         controls = self.to_coefficients[:-p]
         overidentified = size > p

@@ -65,6 +65,9 @@ class Plan(Protocol):
     def expand(self, tiles: Array) -> tuple[Array, Array]:
         """The sets in these tiles: masks (k, M), and numbers (M,) that order the sets of one size."""
 
+    def fit_tiles(self, problem: Problem, tiles: Array) -> tuple[SetFit, Array]:
+        """The fits and the numbers of the sets in a few tiles."""
+
 
 class _Segment(NamedTuple):
     start: int
@@ -130,6 +133,10 @@ class SizePlan:
     def expand(self, tiles: Array) -> tuple[Array, Array]:
         tiles = namespace(tiles).minimum(tiles, self.space.n_sets - 1)
         return self.space.masks(tiles), tiles
+
+    def fit_tiles(self, problem: Problem, tiles: Array) -> tuple[SetFit, Array]:
+        masks, numbers = self.expand(tiles)
+        return problem.fit(masks, self.space.width), numbers
 
 
 def fit_in_blocks(problem: Problem, masks: Array, width: int, lanes: int, unroll: bool = False) -> SetFit:

@@ -13,6 +13,7 @@ from dataclasses import dataclass
 from itertools import product
 from typing import cast
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -22,6 +23,7 @@ from gmmjax.engine.arrays import Array, namespace
 from gmmjax.engine.linear import LinearStatistics
 from gmmjax.engine.plan import Block, Share, State
 from gmmjax.engine.problem import Problem
+from gmmjax.engine.records import SetFit
 from gmmjax.engine.space import Positions, Space
 from gmmjax.engine.tuning import Tuning
 
@@ -93,19 +95,10 @@ class SweepPlan:
         units, n_tiled = self.space.units, len(self.space.units) - self.n_fused
         outer, middle, fused = units[: self.n_outer], units[self.n_outer : n_tiled], units[n_tiled:]
         root = _root(statistics, self.space, allowed)
-        outer_bits = np.array([self.n_outer - 1 - u for u, unit in enumerate(outer) for _ in unit], int)
-        numbers, sizes = np.zeros(1, int), np.full(1, len(self.space.keep), np.int32)
-        for level, unit in enumerate(middle):
-            numbers = np.concatenate([numbers, numbers + 2 ** (len(middle) - 1 - level)])
-            sizes = np.concatenate([sizes + len(unit), sizes])
 
         def visit(prefix: Array, state: State) -> State:
-            taken = (prefix >> outer_bits) & 1 == 0
-            nodes = _sweep_leading(root, taken)[..., None]
-            for unit in middle:
-                nodes = _branch(nodes, len(unit))
-            tiles = prefix * 2 ** len(middle) + jnp.asarray(numbers)
-            size = taken.sum(dtype=jnp.int32) + jnp.asarray(sizes)
+            nodes, tiles, size = _subtree(root, prefix, outer, middle)
+            size = size + len(self.space.keep)
             leaves = []
             for leaf, (added, projected) in enumerate(_leaves(lax.optimization_barrier(nodes), fused)):
                 included = self._masks(tiles * 2**self.n_fused + leaf)
@@ -119,13 +112,42 @@ class SweepPlan:
     def expand(self, tiles: Array) -> tuple[Array, Array]:
         numbers = (tiles[:, None] * 2**self.n_fused + np.arange(2**self.n_fused)).ravel()
         numbers = namespace(tiles).minimum(numbers, 2 ** len(self.space.units) - 1)
-        return self.space.unit_masks(self._taken(numbers)), numbers
+        return self._masks(numbers), numbers
+
+    def fit_tiles(self, problem: Problem, tiles: Array) -> tuple[SetFit, Array]:
+        statistics, units = cast(LinearStatistics, problem), self.space.units
+        n_tiled = len(units) - self.n_fused
+        root = _root(statistics, self.space, None)
+        tiles = jnp.minimum(tiles, 2**n_tiled - 1)
+        parts = jax.vmap(lambda tile: _subtree(root, tile, units[:n_tiled], units[n_tiled:]), out_axes=-2)(
+            tiles
+        )
+        nodes, numbers, size = (part.reshape(*part.shape[:-2], -1) for part in parts)
+        return statistics.homoskedastic_fits(
+            -nodes, size + len(self.space.keep), self._masks(numbers)
+        ), numbers
 
     def _masks(self, numbers: Array) -> Array:
-        return self.space.unit_masks(self._taken(numbers))
+        return self.space.unit_masks((numbers >> np.arange(len(self.space.units))[::-1, None]) & 1 == 0)
 
-    def _taken(self, numbers: Array) -> Array:
-        return (numbers >> np.arange(len(self.space.units))[::-1, None]) & 1 == 0
+
+def _subtree(
+    root: Array, prefix: Array, outer: Sequence[Positions], below: Sequence[Positions]
+) -> tuple[Array, Array, Array]:
+    """The nodes for every choice among ``below``, given the choice ``prefix`` among ``outer``; their numbers and sizes."""
+    bits = np.array([len(outer) - 1 - u for u, unit in enumerate(outer) for _ in unit], int)
+    taken = (prefix >> bits) & 1 == 0
+    nodes = _sweep_leading(root, taken)[..., None]
+    numbers, sizes = np.zeros(1, int), np.zeros(1, np.int32)
+    for level, unit in enumerate(below):
+        nodes = _branch(nodes, len(unit))
+        numbers = np.concatenate([numbers, numbers + 2 ** (len(below) - 1 - level)])
+        sizes = np.concatenate([sizes + len(unit), sizes])
+    return (
+        nodes,
+        prefix * 2 ** len(below) + jnp.asarray(numbers),
+        taken.sum(dtype=jnp.int32) + jnp.asarray(sizes),
+    )
 
 
 def _root(statistics: LinearStatistics, space: Space, allowed: Array) -> Array:
@@ -159,7 +181,7 @@ def _branch(nodes: Array, columns: int) -> Array:
     return jnp.concatenate([swept, nodes[columns:, columns:]], axis=-1)
 
 
-def _leaves(nodes: Array, units: Sequence[Positions]) -> list[tuple[int, Array]]:
+def _leaves(nodes: Array, units: Sequence[Positions]) -> list[tuple[int, linalg.Entries]]:
     """The added size and W'PW of each choice among the last units, in the order of the sets' numbers."""
     if not units:
         return [(0, -nodes)]
@@ -168,9 +190,7 @@ def _leaves(nodes: Array, units: Sequence[Positions]) -> list[tuple[int, Array]]
         level = [child for node in level for child in _children(node, len(unit))]
     added = [sum(choice) for choice in product(*[(len(unit), 0) for unit in units])]
     span = range(len(level[0]))
-    matrices = [
-        jnp.stack([jnp.stack([-node[max(i, j)][min(i, j)] for j in span]) for i in span]) for node in level
-    ]
+    matrices = [[[-node[max(i, j)][min(i, j)] for j in span] for i in span] for node in level]
     return list(zip(added, matrices, strict=True))
 
 

@@ -5,9 +5,11 @@ from dataclasses import dataclass
 from typing import Any
 
 import jax
+import jaxlib
 
 from gmmjax.choices.compute import Compute
 
+_TRIED_ON = ("0.10.",)
 #: Half a typical L2 cache: a block's input and output must both fit.
 _CPU_BLOCK_BYTES = 2**19
 _DEFAULT_MEMORY = 2**30
@@ -17,6 +19,11 @@ _LIVE_ARRAYS = 8
 _FEWEST_LANES = 16
 #: Above this many fits, unrolling saves more time than its compilation takes.
 _UNROLL_FROM = 200_000
+#: Up to this many fits, optimising the machine code takes more time than it saves.
+_BRIEF_UP_TO = 70_000
+#: An optimiser's fit, and other work by the memory that it writes, in linear fits.
+_ITERATIVE_COST = 500
+_BYTES_LIKE_ONE_FIT = 10_000
 #: A block of grid points should do this many times the work that it repeats for the next block.
 _AMORTISED = 8
 #: Caps the sets that one block of replications searches: about a million on a CPU.
@@ -24,13 +31,24 @@ _SETS_PER_BYTE = 2
 _MOST_BLOCKS_IN_TASK = 32
 
 
-def compiler_options(backend: str) -> dict[str, Any]:
-    """XLA settings that help. They are version-specific, so a compiler that refuses them does without."""
-    if backend != "cpu":
+def compiler_options(backend: str, brief: bool = False) -> dict[str, Any]:
+    """XLA settings that help on a CPU. A ``brief`` kernel runs so little that compiling it is the cost.
+
+    They reach into the compiler, so only the releases that they were tried on get them.
+    """
+    if backend != "cpu" or not jaxlib.__version__.startswith(_TRIED_ON):
         return {}
-    # Our own threads share out the blocks, so splitting each small loop again only costs time. The second
-    # pass would remove optimisation barriers before fusion, which then recomputes what they protect.
-    return {"xla_disable_hlo_passes": "cpu-parallel-task-assigner,cse_barrier_expander"}
+    # Its library for small sums and products is several times slower than XLA's own fused loops.
+    options: dict[str, Any] = {"xla_cpu_experimental_ynn_fusion_type": ""}
+    # Our threads share out the blocks, so splitting each small loop again only costs time.
+    passes = ["cpu-parallel-task-assigner"]
+    if brief:
+        options |= {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 0}
+        options |= {"xla_cpu_parallel_codegen_split_count": 1}
+    else:
+        # The first would drop our optimisation barriers before fusion; the second cannot cope with them.
+        passes += ["cse_barrier_expander", "small-while-loop-hoisting"]
+    return options | {"xla_disable_hlo_passes": ",".join(passes)}
 
 
 @dataclass(frozen=True)
@@ -78,6 +96,11 @@ class Tuning:
 
     def blocks_in_task(self, result_bytes: int) -> int:
         return max(1, min(_MOST_BLOCKS_IN_TASK, self.block_bytes // result_bytes))
+
+    def is_brief(self, n_sets: int, iterative: bool = False, other_bytes: int = 0) -> bool:
+        """Whether the work is so little that a hasty compilation is the faster way through it."""
+        fits = n_sets * (_ITERATIVE_COST if iterative else 1) + other_bytes // _BYTES_LIKE_ONE_FIT
+        return fits * self.repeats <= _BRIEF_UP_TO
 
     def unrolls(self, n_sets: int) -> bool:
         return n_sets * self.repeats >= _UNROLL_FROM

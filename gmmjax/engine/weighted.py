@@ -53,6 +53,7 @@ class LinearProblem(LinearStatistics):
             x_scale=rows.x_scale,
             y_scale=rows.y_scale,
             nobs=xp.asarray(nobs, dtype=float),
+            n_clusters=xp.asarray(long_run.n_clusters(), dtype=float),
             bandwidth=xp.asarray(long_run.bandwidth, dtype=float),
             method=method,
             n_params=p,
@@ -62,7 +63,7 @@ class LinearProblem(LinearStatistics):
 
     @property
     def iterative(self) -> bool:
-        return isinstance(self.method.estimator, CUE | Iterated) and not self.method.is_k_class
+        return self.method.iterates
 
     def second_try(self) -> None:
         return None
@@ -126,7 +127,7 @@ class LinearProblem(LinearStatistics):
         status = first_failure(
             (~jnp.isnan(projected[0, 0]), Status.SINGULAR),
             (first.identified & (size >= self.n_params), Status.UNDERIDENTIFIED),
-            (~jnp.isnan(form[0, 0]), Status.SINGULAR),
+            (~jnp.isnan(form[0, 0]) & (size + self.n_kept < self.n_clusters), Status.SINGULAR),
             (efficient.identified, Status.UNDERIDENTIFIED),
             (jnp.isfinite(variance[0, 0]), Status.NONFINITE),
         )

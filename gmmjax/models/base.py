@@ -76,6 +76,8 @@ class Model:
     _layout: Layout
     #: What the user should know about how the data were read, such as rows dropped.
     notes: tuple[str, ...] = ()
+    #: Further lines for a fit's summary, as ``(name, text)``.
+    _facts: tuple[tuple[str, str], ...] = ()
 
     def __init_subclass__(cls) -> None:
         jax.tree_util.register_pytree_node(cls, cls._flatten, cls._unflatten)
@@ -108,6 +110,10 @@ class Model:
 
         ``layout`` describes the new rows; those with ``layout.present`` at 0 are padding.
         """
+        raise NotImplementedError
+
+    def _structured(self, vector: Array) -> Any:
+        """Parameters in the order of ``param_names``, as a user's function of them receives them."""
         raise NotImplementedError
 
     def _small_sample(self, method: Method) -> tuple[float, int | None]:

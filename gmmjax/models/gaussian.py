@@ -53,10 +53,8 @@ class GaussianIV:
 
     def __post_init__(self) -> None:
         covariance = self._covariance()
-        if not is_traced(self.n) and (np.ndim(self.n) or self.n != int(self.n) or self.n < len(covariance)):
-            raise InputError(
-                f"n must be a whole number of at least k + p + 1 = {len(covariance)}, not {self.n!r}."
-            )
+        if not is_traced(self.n) and (np.ndim(self.n) or self.n != int(self.n) or self.n <= len(covariance)):
+            raise InputError(f"n must be a whole number above k + p + 1 = {len(covariance)}, not {self.n!r}.")
         if not is_traced(covariance):
             matrix = np.asarray(covariance)
             if not np.allclose(matrix, matrix.T) or np.linalg.eigvalsh(matrix)[0] <= 0:

@@ -68,6 +68,4 @@ def _leading_fits(criteria: Sequence[Criterion], context: Context, tuning: Tunin
     if isinstance(context.problem, LinearStatistics):
         # A study draws and prepares many data sets at once, but only a few screens fit the cache together.
         leading_tiles = in_blocks_of(tuning.screens(plan.block_bytes(context.problem)), leading_tiles)
-    tiles = leading_tiles((context.problem, context.allowed))
-    masks, numbers = plan.expand(tiles)
-    return context.problem.fit(masks, context.space.width), numbers
+    return plan.fit_tiles(context.problem, leading_tiles((context.problem, context.allowed)))

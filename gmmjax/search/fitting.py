@@ -23,6 +23,7 @@ class _Fitter:
     width: int
     lanes: int
     unroll: bool
+    brief: bool
 
     def __call__(self, problem: Problem, masks: Array) -> SetFit:
         return fit_in_blocks(problem, masks, self.width, self.lanes, self.unroll)
@@ -50,12 +51,14 @@ def _run(
 ) -> SetFit:
     count = masks.shape[1]
     share = -(-count // worker_count(compute)) if problem.iterative else count
-    lanes = Tuning.of(compute).lanes(problem.bytes_per_set(width), share)
+    tuning = Tuning.of(compute)
+    lanes = tuning.lanes(problem.bytes_per_set(width), share)
     blocks = -(-count // lanes)
     length = lanes * max(1, min(_BLOCKS_IN_TASK, blocks // (4 * worker_count(compute))))
     padded = np.pad(masks, ((0, 0), (0, -count % length)), mode="edge")
     tasks = np.split(padded, padded.shape[1] // length, axis=1)
-    results = run_tasks(_Fitter(width, lanes, unroll), problem, tasks, compute)
+    brief = not unroll and tuning.is_brief(count, problem.iterative)
+    results = run_tasks(_Fitter(width, lanes, unroll, brief), problem, tasks, compute)
     return take_sets(_joined(list(tracked(results, len(tasks), "Fitting", progress))), slice(count))
 
 

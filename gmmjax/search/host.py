@@ -106,8 +106,10 @@ class _Search:
                 fit_space(problem, space, self.compute, self.progress), np.arange(space.n_sets), None
             )
         problem = problem.second_try() or problem
-        plan = plan_for(space, problem, Tuning.of(self.compute))
-        kernel = _Screen(criteria, context.names, plan, self.compute.precision, min(self.top, space.n_sets))
+        tuning = Tuning.of(self.compute)
+        plan = plan_for(space, problem, tuning)
+        brief = tuning.is_brief(space.n_sets, problem.iterative)
+        kernel = _Screen(criteria, context.names, plan, tuning.precision, min(self.top, space.n_sets), brief)
         tasks = shares_of(plan, self.compute)
         results = run_tasks(kernel, (problem, context.allowed), tasks, self.compute)
         shares = list(tracked(results, len(tasks), f"Searching {space.n_sets:,} sets", self.progress))
@@ -145,6 +147,7 @@ class _Screen:
     plan: Plan
     precision: str
     top: int
+    brief: bool
 
     def __call__(self, shared: tuple[Problem, Array], share: Share) -> Screened:
         context = Context(shared[0], self.names, self.plan.space, shared[1])
@@ -158,6 +161,7 @@ class _Judge:
     criteria: tuple[Criterion, ...]
     names: Names
     space: Space
+    brief = True
 
     def __call__(
         self, shared: tuple[Problem, Array], finalists: tuple[SetFit, Array]

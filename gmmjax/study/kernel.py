@@ -45,6 +45,7 @@ class Replicator:
     block: int = 1
     point_block: int = 1
     most_blocks: int = 1
+    brief: bool = False
 
     def __call__(self, inputs: Inputs, span: Span) -> Columns:
         """Columns (replications, points, ...) from the block of ``span.start`` on.

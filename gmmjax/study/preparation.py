@@ -16,6 +16,7 @@ from gmmjax.engine.identity import describe, digest
 from gmmjax.engine.memo import Memo
 from gmmjax.engine.tuning import Tuning
 from gmmjax.models.base import Names
+from gmmjax.models.linear import LinearIV
 from gmmjax.study.experiment import Experiment
 from gmmjax.study.footprint import Footprint, footprint
 from gmmjax.study.grid import Group, Point, groups_of, numeric_axes
@@ -68,9 +69,9 @@ def _prepare(
     experiment: Experiment, group: Group, data: tuple[Any, ...], reps: int, seed: int, compute: Compute
 ) -> Prepared:
     n_points = len(group.numbers)
-    names, n_sets, traced_design = _trace_design(experiment, group, data)
+    trial = _trace_design(experiment, group, data)
     tuning = Tuning.of(replace(compute, block_size=None), repeats=reps * n_points)
-    kernel = Replicator(experiment, group.fixed, tuning, traced_design)
+    kernel = Replicator(experiment, group.fixed, tuning, trial.digest)
     inputs = Inputs(seed_data(seed), data, group.traced)
 
     def measure() -> Footprint:
@@ -84,33 +85,44 @@ def _prepare(
     )
     block = compute.block_size or tuning.replications(
         max(size.largest_shared, size.largest_own * point_block),
-        n_sets * n_points,
+        trial.n_sets * n_points,
         -(-reps // worker_count(compute)),
     )
     most_blocks = tuning.blocks_in_task(block * n_points * size.results)
-    kernel = replace(kernel, block=min(block, reps), point_block=point_block, most_blocks=most_blocks)
-    return Prepared(group.numbers, names, kernel, inputs)
+    brief = tuning.is_brief(trial.n_sets, trial.iterative, size.total_shared + size.total_own)
+    kernel = replace(
+        kernel, brief=brief, block=min(block, reps), point_block=point_block, most_blocks=most_blocks
+    )
+    return Prepared(group.numbers, trial.names, kernel, inputs)
 
 
-def _trace_design(experiment: Experiment, group: Group, data: tuple[Any, ...]) -> tuple[Names, int, str]:
-    """The model's names, the number of sets searched, and a digest of what the draw computes."""
-    found: list[Any] = []
+class _Trial(NamedTuple):
+    names: Names
+    #: How many sets a replication fits, and whether they need an optimiser.
+    n_sets: int
+    iterative: bool
+    #: Stands for what the draw and the truth compute.
+    digest: str
+
+
+def _trace_design(experiment: Experiment, group: Group, data: tuple[Any, ...]) -> _Trial:
+    trials = []
 
     def design(seed: Array, data: tuple[Any, ...], traced: Point) -> Any:
-        point = group.fixed | traced
+        point, procedures = group.fixed | traced, experiment.procedures.values()
         model = experiment.model(jax.random.wrap_key_data(seed, impl="threefry2x32"), data, point)
-        requests = [
-            request for procedure in experiment.procedures.values() for request in procedure._requests(model)
-        ]
-        found.extend([model._names, sum(space.n_sets for space in {request.space for request in requests})])
-        found.append(describe(model._flatten()[1]))
+        searches = {
+            (request.method, request.space) for item in procedures for request in item._requests(model)
+        }
+        n_sets = sum(space.n_sets for _, space in searches) + len(procedures)
+        iterative = not isinstance(model, LinearIV) or any(method.iterates for method, _ in searches)
+        trials.append(_Trial(model._names, n_sets, iterative, describe(model._flatten()[1])))
         return [jnp.asarray(leaf) for leaf in jax.tree.leaves(model)], experiment.true_params(model, point)
 
     trace = jax.make_jaxpr(design)(seed_data(0), data, _first_point(group))
-    return (
-        found[0],
-        found[1],
-        digest(describe((re.sub(r"0x[0-9a-f]+", "", str(trace)), trace.consts, found[2])).encode()),
+    without_addresses = re.sub(r"0x[0-9a-f]+", "", str(trace))
+    return trials[0]._replace(
+        digest=digest(describe((without_addresses, trace.consts, trials[0].digest)).encode())
     )
 
 
