@@ -23,9 +23,8 @@ def map_active(function: Callable[..., Any], active: Array, *inputs: Any, parts:
     lanes = active.shape[0]
     width = -(-lanes // parts)
     # The active lanes' numbers come first. Sorting plain integers is much faster than ``argsort``.
-    order = (
-        jnp.sort(jnp.arange(lanes, dtype=jnp.int32) + jnp.where(active, 0, lanes).astype(jnp.int32)) % lanes
-    )
+    numbers = jnp.arange(lanes, dtype=jnp.uint32)
+    order = jnp.sort(jnp.where(active, numbers, numbers + lanes)) % lanes
     # Jitted so that the function is traced once, for its shapes and its work.
     traced = jax.jit(lambda *lane: function(*lane))
 

@@ -15,7 +15,7 @@ from gmmjax.engine.arrays import Array
 from gmmjax.engine.lanes import map_active, select
 from gmmjax.engine.nonlinear_moments import Moments
 from gmmjax.engine.records import Status, first_failure
-from gmmjax.engine.whitening import inner, least_squares, squared_norm, times, total
+from gmmjax.engine.whitening import LeastSquares, dot, inner, least_squares, squared_norm, times
 
 MAX_STEPS = 50
 
@@ -61,7 +61,9 @@ class Objective:
     def standard_errors(self, table: Array, step: Array) -> Array:
         """The length of a step, whatever the units of the parameters and the moments."""
         change = times(table[:, :-1], step)
-        return jnp.sqrt(squared_norm(times(self.yardstick, jnp.where(jnp.isfinite(change), change, 0))))
+        # Without the barrier XLA would compute the product again inside the norm, one lane at a time.
+        scaled = lax.optimization_barrier(times(self.yardstick, jnp.where(jnp.isfinite(change), change, 0)))
+        return jnp.sqrt(squared_norm(scaled))
 
     def inside(self, theta: Array) -> Array:
         return theta if self.bounds is None else jnp.clip(theta, *(side[:, None] for side in self.bounds))
@@ -95,7 +97,7 @@ def levenberg_marquardt(objective: Objective, start: Point, active: Array, curva
     """Minimise on the ``active`` lanes. ``curvature`` (k, p, p) is a guess at g's second derivatives."""
     p, lanes = start.theta.shape
     whitened = objective.whitened(start.table)
-    finite = jnp.isfinite(total(squared_norm(whitened)))
+    finite = jnp.isfinite(squared_norm(whitened).sum(0))
     zeros = jnp.zeros(lanes, start.theta.dtype)
     state = _State(
         point=start,
@@ -126,8 +128,9 @@ def _advance(objective: Objective, curvature: Array, state: _State) -> _State:
     free = objective.free(theta, inner(jacobian, residual))
     second = state.correction
     if curvature is not None:
-        second += total(curvature[..., None] * inner(objective.weight, residual)[:, None, None])
-    plain, step, identified = _steps(state, scale, free, second)
+        second += dot(curvature[..., None], inner(objective.weight, residual)[:, None, None])
+    factors, step = _steps(state, scale, free, second)
+    plain, identified = factors.step, (factors.independent | ~free).all(0)
 
     # The yardstick was made at another point, and may be far too lenient here. So the step must also be
     # short beside the residual or, where that vanishes, too short to have moved the Jacobian.
@@ -146,23 +149,25 @@ def _advance(objective: Objective, curvature: Array, state: _State) -> _State:
     whitened = objective.whitened(trial_table)
 
     change, gain = times(jacobian, step), before - squared_norm(whitened[:, -1])
-    linear_gain = -total(change * (2 * residual + change))
-    bend = total(step * times(second, step))
+    linear_gain = -dot(change, 2 * residual + change)
+    bend = dot(step, times(second, step))
     expected = linear_gain - jnp.where(state.second_order, bend, 0)
     noise = eps**0.75 * before + 4 * rounding * jnp.sqrt(before)
-    finite = jnp.isfinite(total(squared_norm(whitened)))
-    accepted = state.running & finite & (converged | (gain + noise > 1e-4 * jnp.abs(expected)))
+    finite = jnp.isfinite(squared_norm(whitened).sum(0))
+    missed = whitened[:, -1] - residual - change
+    credit = gain + noise + _mendable_gain(factors, whitened[:, -1], missed, lengths, step)
+    accepted = state.running & finite & (converged | (credit > 1e-4 * jnp.abs(expected)))
     stalled = (state.damping > 0) & (jnp.abs(gain) <= noise)
 
     outcome = first_failure((identified, Status.UNDERIDENTIFIED), (free.all(0), Status.AT_BOUND))
     corrected = state.correction + _secant(second, step, state.whitened, whitened)
     stiffness = squared_norm(change) / squared_norm(scale * step)
-    damping = _next_damping(state.damping, stiffness, accepted, (gain + noise) / expected)
+    damping = _next_damping(state.damping, stiffness, accepted, credit / expected)
     linear = (squared_norm(whitened[:, :-1] - jacobian) <= (tolerance * lengths) ** 2).all(0)
     return _State(
         point=select(accepted, Point(trial, trial_table), state.point),
         whitened=jnp.where(accepted, whitened, state.whitened),
-        correction=jnp.where(accepted & jnp.isfinite(total(total(corrected))), corrected, state.correction),
+        correction=jnp.where(accepted & jnp.isfinite(corrected.sum((0, 1))), corrected, state.correction),
         second_order=jnp.abs(linear_gain - bend - gain) <= jnp.abs(linear_gain - gain) + noise,
         damping=jnp.where(stalled, 0, damping),
         scale=scale,
@@ -173,18 +178,30 @@ def _advance(objective: Objective, curvature: Array, state: _State) -> _State:
     )
 
 
-def _steps(state: _State, scale: Array, free: Array, second: Array) -> tuple[Array, Array, Array]:
-    """The damped Gauss-Newton step, the step to take, and whether the Jacobian has full rank."""
+def _steps(state: _State, scale: Array, free: Array, second: Array) -> tuple[LeastSquares, Array]:
+    """The damped Gauss-Newton problem, and the step to take."""
     p, dtype = scale.shape[0], scale.dtype
     identity = jnp.eye(p, p + 1, dtype=dtype)[..., None]
     table = jnp.concatenate([state.whitened, identity * (jnp.sqrt(state.damping) * scale)[:, None]])
     table = jnp.where(jnp.pad(free, ((0, 1), (0, 0)), constant_values=True), table, 0)
-    plain, _, spread, independent = least_squares(table, float(jnp.finfo(dtype).eps) ** 0.75)
+    factors = least_squares(table, float(jnp.finfo(dtype).eps) ** 0.75)
+    plain, spread = factors.step, factors.spread
     # In the coordinates of ``spread`` the Gauss-Newton Hessian is the identity.
     form = identity + inner(spread, times(second, jnp.concatenate([spread, -plain[:, None]], axis=1)))
     extra, convex, _ = linalg.solve(form[:, :p], form[:, p:], floor=jnp.asarray(1e-3, dtype))
     step = jnp.where(state.second_order & convex, plain + times(spread, extra[:, 0]), plain)
-    return plain, step, (independent | ~free).all(0)
+    return factors._replace(basis=factors.basis[:-p]), step
+
+
+def _mendable_gain(factors: LeastSquares, residual: Array, missed: Array, scale: Array, step: Array) -> Array:
+    """What a short further step would gain by undoing the part of ``residual`` that the model ``missed``.
+
+    Moments of unequal sizes make a narrow, curved valley. A good step along it climbs its wall.
+    """
+    along = inner(factors.basis, missed)
+    short = squared_norm(scale * times(factors.spread, along)) < squared_norm(scale * step) / 16
+    gain = squared_norm(residual) - squared_norm(residual - times(factors.basis, along))
+    return jnp.where(short, jnp.maximum(gain, 0), 0)
 
 
 def _secant(second: Array, step: Array, before: Array, after: Array) -> Array:
@@ -192,7 +209,7 @@ def _secant(second: Array, step: Array, before: Array, after: Array) -> Array:
     miss = inner(after[:, :-1] - before[:, :-1], after[:, -1]) - times(second, step)
     change = times(after[:, :-1], step)
     direction = inner(after[:, :-1], change) / squared_norm(change)
-    half = miss - direction * total(miss * step) / 2
+    half = miss - direction * dot(miss, step) / 2
     return half[:, None] * direction + direction[:, None] * half
 
 

@@ -16,7 +16,7 @@ from gmmjax.engine.lanes import PARTS, select, spread
 from gmmjax.engine.levenberg import Found, Objective, Point
 from gmmjax.engine.nonlinear_steps import Round, Steps
 from gmmjax.engine.records import SetFit, Status
-from gmmjax.engine.whitening import LeastSquares, least_squares, squared_norm, times
+from gmmjax.engine.whitening import LeastSquares, inner, least_squares, squared_norm, times
 
 
 class Solved(NamedTuple):
@@ -162,7 +162,7 @@ class NonlinearProblem:
         return self.steps.covariances(found.point.theta, is_minimum(found.status))
 
     def _sandwich(self, fitted: Round, factors: LeastSquares, masks: Array) -> Array:
-        influence = times(factors.spread, linalg.inner(factors.basis, fitted.weight))
+        influence = times(factors.spread, inner(factors.basis, fitted.weight))
         s = jnp.where(masks[:, None] & masks, self._covariances(fitted.found), 0)
         return times(times(influence, s), influence.swapaxes(0, 1)) / self.nobs
 

@@ -1,7 +1,7 @@
 """A user's moment conditions on one data set: their means, derivatives and covariance."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import jax
@@ -34,6 +34,13 @@ class Moments:
     function: Callable[[Array, Any], Array] = field(metadata={"static": True})
     n_rows: int = field(metadata={"static": True})
     n_outputs: int = field(metadata={"static": True})
+    #: The products of pairs of instruments, which make a robust S one matrix product for many lanes.
+    products: Array = None
+
+    def with_products(self) -> "Moments":
+        if self.instruments is None or self.instruments.size * self.instruments.shape[1] > 2 * _LARGEST_TABLE:
+            return self
+        return replace(self, products=_pair_products(self.instruments))
 
     @property
     def count(self) -> int:
@@ -64,13 +71,11 @@ class Moments:
         return jnp.concatenate([jacobian, mean[:, None]], axis=1)
 
     def covariance(self, theta: Array, long_run: LongRun, shared: bool = False) -> Array:
-        """S at theta. ``shared`` says that many lanes will ask, which repays a table of products."""
+        """S at theta. ``shared`` says that many lanes will ask, which repays ``products``."""
         if isinstance(long_run.cov, Homoskedastic):
             return self.homoskedastic(theta)
-        if shared and isinstance(long_run.cov, Robust) and self.instruments is not None:
-            q = self.instruments.shape[1]
-            if self.n_rows * q * (q + 1) // 2 <= _LARGEST_TABLE:
-                return self._robust_by_products(theta, long_run.cov.center)
+        if shared and isinstance(long_run.cov, Robust) and self.products is not None:
+            return self._robust_by_products(theta, long_run.cov.center)
         return long_run(self.rows(theta))
 
     def homoskedastic(self, theta: Array) -> Array:
@@ -92,8 +97,8 @@ class Moments:
 
     def _robust_by_products(self, theta: Array, center: bool) -> Array:
         residuals = self.outputs(theta)
-        (z_pairs, z_index), (r_pairs, r_index) = _pairs(self.instruments), _pairs(residuals)
-        sums = r_pairs.T @ z_pairs / self.nobs
+        z_index, r_index = _pair_index(self.instruments.shape[1]), _pair_index(self.n_outputs)
+        sums = _pair_products(residuals).T @ self.products / self.nobs
         s = sums[r_index[:, None, :, None], z_index[None, :, None, :]].reshape(self.count, self.count)
         if center:
             mean = self._mean_of(residuals)
@@ -101,10 +106,14 @@ class Moments:
         return s
 
 
-def _pairs(columns: Array) -> tuple[Array, np.ndarray]:
-    """The distinct products of two columns, and where the product of columns i and j is among them."""
-    count = columns.shape[1]
+def _pair_products(columns: Array) -> Array:
+    first, second = np.triu_indices(columns.shape[1])
+    return columns * columns if len(first) == 1 else columns[:, first] * columns[:, second]
+
+
+def _pair_index(count: int) -> np.ndarray:
+    """Where the product of columns i and j is among ``_pair_products``."""
     first, second = np.triu_indices(count)
     index = np.zeros((count, count), np.int32)
     index[first, second] = index[second, first] = np.arange(len(first))
-    return columns * columns if count == 1 else columns[:, first] * columns[:, second], index
+    return index

@@ -57,8 +57,8 @@ class Steps:
         # S's own diagonal is itself rounding error for a moment that one row fits exactly.
         size = jnp.maximum(diagonal, jnp.where(efficient, self.anchor.moment_scale, 0)[:, None])
         root, regular = whitener(covariance, masks, linalg.pivot_tolerance(size.dtype) * size)
-        if isinstance(cov := self.long_run.cov, Cluster):
-            regular &= ~(efficient & (masks.sum(0) > self.long_run.layout.n_clusters - cov.center))
+        if isinstance(self.long_run.cov, Cluster):
+            regular &= ~(efficient & (masks.sum(0) >= self.long_run.layout.n_clusters))
         status = jnp.where(regular, Status.OK, Status.SINGULAR)
         status = jnp.where(jnp.isfinite(diagonal.sum(0)), status, Status.NONFINITE)
         return jnp.sqrt(self.moments.nobs) * root, status.astype(jnp.int32)

@@ -11,23 +11,22 @@ from jax import lax
 from gmmjax.engine.arrays import Array
 
 
-def total(terms: Array, axis: int = 0) -> Array:
-    """A sum that XLA fuses with its terms. It gives a plain sum to a library that is slow on short axes."""
-    return lax.reduce(terms, jnp.zeros((), terms.dtype), lambda a, b: a - (-b), (axis,))
-
-
 def inner(a: Array, b: Array) -> Array:
     """``a'b`` for a (s, r, N), and b (s, N) or (s, t, N)."""
-    return total(a * b[:, None] if b.ndim == 2 else a[:, :, None] * b[:, None])
+    return ((a if b.ndim == 2 else a[:, :, None]) * b[:, None]).sum(0)
 
 
 def times(a: Array, b: Array) -> Array:
     """``a b`` for a (r, s, N), and b (s, N) or (s, t, N)."""
-    return total(a * b if b.ndim == 2 else a[:, :, None] * b, 1)
+    return ((a if b.ndim == 2 else a[:, :, None]) * b).sum(1)
+
+
+def dot(a: Array, b: Array) -> Array:
+    return (a * b).sum(0)
 
 
 def squared_norm(vectors: Array) -> Array:
-    return total(vectors * vectors)
+    return dot(vectors, vectors)
 
 
 def whitener(covariance: Array, active: Array, floor: Array) -> tuple[Array, Array]:

@@ -95,7 +95,8 @@ def stock_wright_set(
     edge = ((points == points.min(0)) | (points == points.max(0))) & (np.ptp(points, axis=0) > 0)
     if touched := [name for name, rows in zip(names, edge.T, strict=True) if rows[inside].any()]:
         warnings.warn(
-            f"The S set reaches the edge of the grid in {quoted(touched)}, so it may go further or be unbounded.",
+            f"The S set reaches the edge of the grid in {quoted(touched)}, so it may go further or be "
+            "unbounded.",
             stacklevel=3,
         )
     return pd.DataFrame(points, columns=list(names)).assign(stat=stat, pval=pval, inside=inside)
@@ -106,8 +107,8 @@ def _statistics(model: Model, mask: np.ndarray, method: Method, points: np.ndarr
     problem, size = model._problem(Method(TwoSLS(), method.cov)), int(mask.sum())
     if isinstance(method.cov, Cluster) and model._layout.n_clusters <= size:
         raise InputError(
-            f"Too few clusters: {counted(model._layout.n_clusters, 'cluster')} for {counted(size, 'moment')}. "
-            "The S statistic needs more clusters than moments."
+            f"Too few clusters: {counted(model._layout.n_clusters, 'cluster')} for "
+            f"{counted(size, 'moment')}. The S statistic needs more clusters than moments."
         )
     floats = int(model.nobs) * len(mask)
     block = max(1, min(len(points), _BLOCK_FLOATS // floats))
@@ -139,7 +140,8 @@ def _points(grid: Any, names: tuple[str, ...]) -> np.ndarray:
         points = points[:, None] if points.ndim == 1 and len(names) == 1 else points
     if points.ndim != 2 or points.shape[1] != len(names) or not len(points) or not np.isfinite(points).all():
         raise InputError(
-            f"grid must give finite values of {quoted(names)}: a dict of values by name, or a row for each point."
+            f"grid must give finite values of {quoted(names)}: a dict of values by name, or a row for each "
+            "point."
         )
     return points
 

@@ -6,7 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from gmmjax.choices.covariances import HAC, Cluster
+from gmmjax.choices.covariances import HAC, Cluster, Robust
 from gmmjax.choices.estimators import LIML, first_weight_of
 from gmmjax.choices.method import Method
 from gmmjax.choices.validation import name_tuple
@@ -80,8 +80,8 @@ class NonlinearModel(Model):
         require_enough_moments(len(self.moment_names), self.param_names)
         if self._shape[0] <= len(self.moment_names):
             raise InputError(
-                f"There are {counted(self._shape[0], 'row')} for {counted(len(self.moment_names), 'moment')}. "
-                "GMM needs more rows than moments."
+                f"There are {counted(self._shape[0], 'row')} for "
+                f"{counted(len(self.moment_names), 'moment')}. GMM needs more rows than moments."
             )
 
     @property
@@ -92,8 +92,8 @@ class NonlinearModel(Model):
 
     def __repr__(self) -> str:
         return (
-            f"<{type(self).__name__}: {counted(self._shape[0], 'row')}; parameters {quoted(self.param_names)}; "
-            f"moments {quoted(self.moment_names)}>"
+            f"<{type(self).__name__}: {counted(self._shape[0], 'row')}; parameters "
+            f"{quoted(self.param_names)}; moments {quoted(self.moment_names)}>"
         )
 
     def _structured(self, vector: Array) -> Any:
@@ -116,6 +116,7 @@ class NonlinearModel(Model):
         automatic = isinstance(method.cov, HAC) and method.cov.bandwidth is None
         pilot = run(_Rows(), moments, anchor.point.theta) if automatic else None
         long_run = LongRun.of(method.cov, self._layout, pilot)
+        moments = moments.with_products() if isinstance(method.cov, Robust) else moments
         first = self._first_covariance(moments, first_weight_of(method.estimator))
         return NonlinearProblem(
             Steps(moments, self._bounds, anchor, long_run, first, persistent=False), method
@@ -125,8 +126,8 @@ class NonlinearModel(Model):
         self._require_layout(method)
         if isinstance(method.estimator, LIML):
             raise InputError(
-                f"{method.estimator.label} is for linear models only. Its counterpart for a nonlinear model is "
-                "estimator='cue'."
+                f"{method.estimator.label} is for linear models only. Its counterpart for a nonlinear model "
+                "is estimator='cue'."
             )
         if method.homoskedastic and self._instruments is None:
             raise InputError(
@@ -140,8 +141,8 @@ class NonlinearModel(Model):
         k = moments.count
         if weight != "identity" and len(weight) != k:
             raise InputError(
-                f"first_weight is {len(weight)} x {len(weight)}, but the model has {counted(k, 'moment')}. Give "
-                "a row and a column for each, in the order of moment_names."
+                f"first_weight is {len(weight)} x {len(weight)}, but the model has {counted(k, 'moment')}. "
+                "Give a row and a column for each, in the order of moment_names."
             )
         return (np.eye(k) if weight == "identity" else np.linalg.inv(weight)).astype(self._starts.dtype)
 
@@ -190,8 +191,8 @@ def _names_of(sample: Sample, given: Any, count: int) -> Names:
     outputs = outputs or tuple(f"{prefix}{i + 1}" for i in range(count))
     if len(outputs) != count:
         raise InputError(
-            f"names has {counted(len(outputs), 'name')}, but the function returns {counted(count, 'column')}. "
-            "Give one name for each."
+            f"names has {counted(len(outputs), 'name')}, but the function returns "
+            f"{counted(count, 'column')}. Give one name for each."
         )
     moments, groups = outputs, []
     if sample.instruments is not None:
@@ -203,6 +204,7 @@ def _names_of(sample: Sample, given: Any, count: int) -> Names:
     for labels in (outputs, moments, [name for _, name, _ in groups], params):
         if repeated := sorted({name for name in labels if labels.count(name) > 1}):
             raise InputError(
-                f"Duplicate name: {quoted(repeated)}. Give each parameter, moment, equation and instrument its own."
+                f"Duplicate name: {quoted(repeated)}. Give each parameter, moment, equation and instrument "
+                "its own."
             )
     return Names(moments, params, groups=tuple(groups))

@@ -1,6 +1,6 @@
 """The reported fit of one set of a nonlinear model, or an error that says why there is none."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -41,6 +41,10 @@ def fit_one_set(problem: NonlinearProblem, names: Names, mask: np.ndarray) -> Es
     method, size, p = problem.method, int(mask.sum()), len(names.params)
     require_enough_moments(size, names.params)
     notes = _check_clusters(problem, size)
+    if not method.starts_from_2sls:
+        # The weight is among the problem's arrays by now. Forgetting its name spares a compilation.
+        estimator = replace(method.estimator, first_weight="2sls")  # type: ignore[call-arg]
+        problem = replace(problem, method=replace(method, estimator=estimator))
     kernel = _Solve(problem.steps.moments.is_small)
     solved = run_once(kernel, problem, mask)
     if solved.status not in (Status.OK, Status.SINGULAR, Status.AT_BOUND):
@@ -64,8 +68,9 @@ def fit_one_set(problem: NonlinearProblem, names: Names, mask: np.ndarray) -> Es
 def require_enough_moments(count: int, params: tuple[str, ...]) -> None:
     if count < len(params):
         raise InputError(
-            f"The model is under-identified: {counted(count, 'moment')} for {counted(len(params), 'parameter')} "
-            f"({quoted(params)}). It needs at least as many moments as parameters."
+            f"The model is under-identified: {counted(count, 'moment')} for "
+            f"{counted(len(params), 'parameter')} ({quoted(params)}). It needs at least as many moments as "
+            "parameters."
         )
 
 
@@ -95,14 +100,15 @@ def _failure(problem: NonlinearProblem, names: Names, mask: np.ndarray, solved: 
         gaps = gaps / problem.steps.anchor.unit
         held = quoted(names.params[j] for j in np.flatnonzero(gaps <= gaps.min() + 1e-6))
         return EstimationError(
-            f"The estimate is at a bound of {held} ({at}), where standard errors and J do not have their usual "
-            "laws. Widen the bound, or write that value in the function and leave the parameter out of start."
+            f"The estimate is at a bound of {held} ({at}), where standard errors and J do not have their "
+            "usual laws. Widen the bound, or write that value in the function and leave the parameter out "
+            "of start."
         )
     if solved.status == Status.MAX_STEPS:
         more = " Or raise Iterated(max_steps=...)." if isinstance(estimator, Iterated) else ""
         return EstimationError(
-            f"{estimator.label} did not converge; it stopped at {at}. The moments may have no minimum, or may "
-            f"not be smooth. {_RESTART}{more}"
+            f"{estimator.label} did not converge; it stopped at {at}. The moments may have no minimum, or "
+            f"may not be smooth. {_RESTART}{more}"
         )
     if solved.status == Status.NONFINITE:
         return EstimationError(
@@ -115,8 +121,9 @@ def _failure(problem: NonlinearProblem, names: Names, mask: np.ndarray, solved: 
             return InputError(f"The instruments are collinear: {reason}. Leave one of them out.")
         reason = _first_dependence(rows[:, mask], names.of_mask(mask))
         return EstimationError(
-            f"The covariance of the moments is singular at {at}{reason and ': '}{reason}. Leave out any moment "
-            f"that repeats others, is constant, or that few rows inform. If those values are absurd, change start."
+            f"The covariance of the moments is singular at {at}{reason and ': '}{reason}. Leave out any "
+            "moment that repeats others, is constant, or that few rows inform. If those values are absurd, "
+            "change start."
         )
     spread = np.sqrt((rows[:, mask] ** 2).mean(0))
     jacobian = jacobian[mask] / np.where(spread > 0, spread, 1)[:, None]

@@ -151,13 +151,14 @@ def _check_start(function: UserFunction, start: Array, data: tuple[Array, ...], 
     names = function.structure.names
 
     def where(rows: np.ndarray) -> str:
-        return f"at start in {counted(int(rows.sum()), 'row')} of {len(rows):,}, first in row {index[rows.argmax()]}"
+        count = counted(int(rows.sum()), "row")
+        return f"at start in {count} of {len(rows):,}, first in row {index[rows.argmax()]}"
 
     if (rows := ~np.isfinite(values).all(1)).any():
         raise InputError(
-            f"{function.title} is {'NaN' if np.isnan(values).any() else 'infinite'} {where(rows)}. Look for a "
-            "logarithm, root or power of a negative number, a division by 0 or an overflow. Change start so "
-            "that every row is finite; bounds= can then keep the search there."
+            f"{function.title} is {'NaN' if np.isnan(values).any() else 'infinite'} {where(rows)}. Look for "
+            "a logarithm, root or power of a negative number, a division by 0 or an overflow. Change start "
+            "so that every row is finite; bounds= can then keep the search there."
         )
     if not smooth.all():
         culprits = quoted(name for name, finite in zip(names, smooth.all(1), strict=True) if not finite)

@@ -120,8 +120,8 @@ def bounds_of(structure: Structure, bounds: Any, starts: Array) -> Bounds | None
     if not is_traced(lower, starts):
         for i, j in np.argwhere((starts < lower[:, None]) | (starts > upper[:, None])):
             raise InputError(
-                f"{f'starts[{j - 1}]' if j else 'start'} has {names[i]} = {starts[i, j]:g}, outside its bounds "
-                f"({lower[i]:g}, {upper[i]:g}). Move the start or widen the bounds."
+                f"{f'starts[{j - 1}]' if j else 'start'} has {names[i]} = {starts[i, j]:g}, outside its "
+                f"bounds ({lower[i]:g}, {upper[i]:g}). Move the start or widen the bounds."
             )
     return Bounds(lower, upper)
 

@@ -1,5 +1,6 @@
 """A user's residual or moment function, and the mistakes that are caught before anything is fitted."""
 
+import inspect
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
@@ -101,12 +102,12 @@ class UserFunction:
         )
 
     def require_float64(self, trace: Trace) -> None:
-        if trace.uses_float32:
+        if trace.uses_float32 or _captures_float32_scalar(self.function):
             raise InputError(
                 f"{self.title} uses float32 values, which keep 7 digits and would spoil the fit. A constant "
                 "made by jax.numpy outside the function is float32 unless JAX is set to 64 bits. Make it "
-                "inside the function, or pass it in data, or make it a Python number or a fresh NumPy "
-                "float64 array; and do not cast to float32."
+                "inside the function, or pass it in data, or make it a Python number or a NumPy "
+                "float64 array (a .copy(), if your own jax.jit has read it); and do not cast to float32."
             )
 
     def _returned(self, theta: Array, data: tuple[Array, ...], reads: Reads | None = None) -> Any:
@@ -125,8 +126,8 @@ class UserFunction:
                 named and any(s[1:] not in ((), (1,)) for s in shapes)
             ):
                 raise InputError(
-                    f"{self.title} returns a {type(returned).__name__} whose entries have the shapes {shapes}. "
-                    "Each must be one column, with a value for each row."
+                    f"{self.title} returns a {type(returned).__name__} whose entries have the shapes "
+                    f"{shapes}. Each must be one column, with a value for each row."
                 )
             return jnp.column_stack(parts) if shapes[0] else jnp.stack(parts)
         with suppress(TypeError, ValueError):
@@ -146,9 +147,19 @@ class UserFunction:
             raise
         except (TypeError, ValueError, AttributeError, LookupError) as error:
             raise InputError(
-                f"{self.title} fails with {type(error).__name__}: {str(error).strip()[:300]}\nIt is called as "
-                "f(theta, data). theta has the structure of start, and data holds JAX arrays, not pandas objects."
+                f"{self.title} fails with {type(error).__name__}: {str(error).strip()[:300]}\nIt is called "
+                "as f(theta, data). theta has the structure of start, and data holds JAX arrays, not pandas "
+                "objects."
             ) from error
+
+
+def _captures_float32_scalar(function: Any) -> bool:
+    """JAX widens a NumPy scalar as it traces, so the program does not show one."""
+    if not inspect.isfunction(function):
+        return False
+    captured = inspect.getclosurevars(function)
+    values = (*captured.nonlocals.values(), *captured.globals.values())
+    return any(isinstance(value, np.float32 | np.float16) for value in values)
 
 
 def _uses_float32(program: core.Jaxpr) -> bool:
