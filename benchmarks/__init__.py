@@ -1,0 +1,1 @@
+"""Speed, as ratios to fair baselines timed in the same run. Run ``python -m benchmarks --help``."""

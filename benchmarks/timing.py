@@ -1,0 +1,34 @@
+"""How every benchmark times its work and reports it."""
+
+import time
+
+
+def timed(function, repeats=1):
+    """The function's result, and the least wall time that it took."""
+    seconds = []
+    for _ in range(repeats):
+        began = time.perf_counter()
+        value = function()
+        seconds.append(time.perf_counter() - began)
+    return value, min(seconds)
+
+
+def warm(function, repeats):
+    """The result, the least time once compiled, and how much longer the first call took."""
+    _, first = timed(function)
+    value, seconds = timed(function, repeats)
+    return value, seconds, max(first - seconds, 0.0)
+
+
+def result(case, baseline, baseline_seconds_per_unit, seconds_per_unit, unit, compile_seconds, check):
+    """One row of the report."""
+    return {
+        "case": case,
+        "baseline": baseline,
+        "baseline_seconds_per_unit": baseline_seconds_per_unit,
+        "seconds_per_unit": seconds_per_unit,
+        "unit": unit,
+        "ratio": baseline_seconds_per_unit / seconds_per_unit,
+        "compile_seconds": compile_seconds,
+        "check": check,
+    }
