@@ -56,17 +56,23 @@ class FindAnchor:
         curvature = lax.map(lambda along: jax.jvp(moments.table, (theta,), (along,))[1][:, :-1], directions)
         curvature = jnp.where(reached.any() & jnp.isfinite(curvature), curvature, 0).swapaxes(0, 1)
         unit = jnp.sqrt(moments.nobs / squared_norm(yardstick @ best.point.table[:, :-1]))
-        scale = squared_norm(moments.outputs(theta)) / moments.nobs
-        if moments.instruments is not None:
-            scale = jnp.outer(scale, squared_norm(moments.instruments) / moments.nobs).ravel()
         return Anchor(
             point=select(reached.any(), best.point, lane(starts, 0)),
             starts=starts,
             curvature=curvature,
             yardstick=yardstick,
-            moment_scale=jnp.where(reached.any(), scale, 0),
+            moment_scale=jnp.where(reached.any(), _moment_scale(moments, best.point), 0),
             unit=jnp.where((unit > 0) & (unit < jnp.inf), unit, 1),
         )
+
+
+def _moment_scale(moments: Moments, point: Point) -> Array:
+    scale = squared_norm(moments.outputs(point.theta)) / moments.nobs
+    if moments.instruments is not None:
+        scale = jnp.outer(scale, squared_norm(moments.instruments) / moments.nobs).ravel()
+    # In a perfect fit the moments are rounding error, and a J made of that would mean nothing.
+    rounding = 100 * jnp.finfo(scale.dtype).eps * jnp.abs(point.table[:, :-1]) @ jnp.abs(point.theta)
+    return jnp.fmax(scale, rounding**2 / linalg.pivot_tolerance(scale.dtype))
 
 
 def _descend(moments: Moments, bounds: Bounds | None, starts: Point) -> tuple[Found, Array]:

@@ -68,7 +68,7 @@ class Source:
             raise InputError(
                 "data must be a data frame or a dict of arrays. Read the file first, with read_data."
             )
-        is_table = hasattr(data, "columns") or hasattr(data, "to_pandas") or hasattr(data, "collect")
+        is_table = any(hasattr(type(data), name) for name in ("columns", "to_pandas"))
         self._frame = None
         #: How the parts are put together again; ``None`` for named columns.
         self.packing: Any = None

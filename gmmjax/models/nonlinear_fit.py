@@ -122,8 +122,8 @@ def _failure(problem: NonlinearProblem, names: Names, mask: np.ndarray, solved: 
         reason = _first_dependence(rows[:, mask], names.of_mask(mask))
         return EstimationError(
             f"The covariance of the moments is singular at {at}{reason and ': '}{reason}. Leave out any "
-            "moment that repeats others, is constant, or that few rows inform. If those values are absurd, "
-            "change start."
+            "moment that repeats others, is constant, or that few rows inform. If the model fits perfectly, "
+            "use estimator='one_step'. If those values are absurd, change start."
         )
     spread = np.sqrt((rows[:, mask] ** 2).mean(0))
     jacobian = jacobian[mask] / np.where(spread > 0, spread, 1)[:, None]

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import gmmjax as gj
+from gmmjax.engine.tuning import Tuning
 from tests.nonlinear import INSTRUMENTS, exponential_frame, exponential_model
 
 SETS = gj.Subsets(keep="const")
@@ -57,7 +58,10 @@ def test_a_criterion_for_linear_models_says_so(criterion):
         gj.select(exponential_model(), criterion, SETS)
 
 
-def test_validity_then_relevance_finds_the_right_set_as_n_grows():
+def test_validity_then_relevance_finds_the_right_set_as_n_grows(monkeypatch):
+    # Optimised code would take longer to make than to run.
+    monkeypatch.setattr(Tuning, "is_brief", lambda *_: True)
+
     def draw(key, n, spread):
         z1, z2, idle, z4, v, e = jax.random.normal(key, (6, n))
         x = 0.7 * z1 + 0.7 * z2 + 0.5 * z4 + 0.5 * v

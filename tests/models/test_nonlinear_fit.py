@@ -101,6 +101,11 @@ def test_collinear_instruments_are_named():
         gj.fit(exponential_model(FRAME.eval("z3 = z1 - z2")))
 
 
+def test_a_perfect_fit_gives_no_j_made_of_rounding_error():
+    with pytest.raises(gj.EstimationError, match="fits perfectly"):
+        gj.fit(exponential_model(FRAME.eval("y = exp(0.5 + 0.3 * x)")))
+
+
 def test_a_parameter_that_moves_nothing_is_named():
     with pytest.raises(gj.EstimationError, match=r"under-identified.*do not change with 'slope'"):
         gj.fit(exponential_model(FRAME.assign(x=0.0)))
