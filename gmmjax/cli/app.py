@@ -60,7 +60,8 @@ def _register(command: Callable[..., None]) -> None:
     flags = [flag for name, item in declared.items() for flag in members.get(name, {name: item}).values()]
     run.__signature__ = inspect.Signature([flag.replace(kind=flag.KEYWORD_ONLY) for flag in flags])  # type: ignore[attr-defined]
     # Rich would take a formula's bracket for markup.
-    app.command(command.__name__, help=(inspect.getdoc(command) or "").replace("[", r"\["))(run)
+    text = (inspect.getdoc(command) or "").replace("[", r"\[")
+    app.command(command.__name__.replace("_", "-"), help=text)(run)
 
 
 for _command in (fit, select, simulate, demo):
