@@ -19,19 +19,24 @@ class Run:
     checkpoint: Any = None
     compute: Any = None
     progress: bool | None = None
+    _studies: dict[str, "gj.Study"] = field(default_factory=dict, compare=False)
 
-    def simulate(self, name: str, draw: Any, procedures: Any, *, paper_reps: int, **options: Any) -> "gj.Study":
-        """One study. ``name`` is its folder in the checkpoint, so it must stand for this study alone."""
-        return gj.simulate(
-            draw,
-            procedures,
-            reps=self.reps or paper_reps,
-            seed=self.seed,
-            checkpoint=None if self.checkpoint is None else Path(self.checkpoint) / name,
-            compute=self.compute,
-            progress=self.progress,
-            **options,
-        )
+    def simulate(
+        self, name: str, draw: Any, procedures: Any, *, paper_reps: int, **options: Any
+    ) -> "gj.Study":
+        """One study, run once. ``name`` is its folder in the checkpoint, so it must stand for it alone."""
+        if name not in self._studies:
+            self._studies[name] = gj.simulate(
+                draw,
+                procedures,
+                reps=paper_reps if self.reps is None else self.reps,
+                seed=self.seed,
+                checkpoint=None if self.checkpoint is None else Path(self.checkpoint) / name,
+                compute=self.compute,
+                progress=self.progress,
+                **options,
+            )
+        return self._studies[name]
 
 
 @dataclass(frozen=True)
