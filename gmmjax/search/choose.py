@@ -26,7 +26,7 @@ _FEW_ITERATIVE = 2**12
 def choose(criteria: Sequence[Criterion], context: Context, tuning: Tuning) -> list[Choice]:
     """Each criterion's winner. One pass serves all the first stages."""
     first = list(dict.fromkeys(criterion._after or criterion for criterion in criteria))
-    everything = _all_fits(context, tuning)
+    everything = all_fits(context, tuning)
     choices = _choose(first, context, tuning, everything)
     for earlier in first:
         if later := [criterion for criterion in criteria if criterion._after == earlier]:
@@ -45,7 +45,7 @@ def _choose(
     return {criterion: judge(criterion._bind(context), context, *finalists).choice for criterion in criteria}
 
 
-def _all_fits(context: Context, tuning: Tuning) -> tuple[SetFit, Array] | None:
+def all_fits(context: Context, tuning: Tuning) -> tuple[SetFit, Array] | None:
     problem, space = context.problem, context.space
     if space.n_sets > (_FEW_ITERATIVE if problem.iterative else _FEW):
         return None
