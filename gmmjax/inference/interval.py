@@ -26,6 +26,8 @@ class Chosen(NamedTuple):
     truth: Array
     level: float
     key: Array
+    #: Where ``fit.params`` averages the sets, the kappa of their exponential weights.
+    kappa: float | None = None
 
 
 @dataclass(frozen=True)
