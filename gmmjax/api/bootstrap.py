@@ -1,0 +1,112 @@
+"""Repeat a whole procedure on resamples of the data."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from gmmjax.choices.compute import Compute, as_compute
+from gmmjax.choices.method import Method
+from gmmjax.choices.validation import seed_number, whole_number
+from gmmjax.engine.arrays import in_float64, is_traced, namespace
+from gmmjax.engine.records import Status
+from gmmjax.errors import EstimationError, InputError
+from gmmjax.inference.resampling import Resampling, Source, resample
+from gmmjax.models.base import Model, as_model
+from gmmjax.procedures.base import Procedure
+from gmmjax.procedures.select import Select
+from gmmjax.report.stability import Stability
+from gmmjax.study.experiment import Experiment
+from gmmjax.study.preparation import prepare
+from gmmjax.study.runner import run_study
+
+
+@in_float64
+def bootstrap(
+    model: Model,
+    procedure: Any,
+    *,
+    reps: int = 1000,
+    seed: int = 0,
+    by: str | None = None,
+    block_length: int | None = None,
+    compute: Compute | None = None,
+    progress: bool | None = None,
+) -> Stability:
+    """Repeat a whole procedure on resamples, and count how often each set and each moment is chosen.
+
+    The result is a stability report, not an interval: the bootstrap does not give valid intervals after
+    selection. Resample r depends on the seed and r alone. One that fails is counted, and never drawn again.
+
+    Parameters
+    ----------
+    model
+        A :class:`LinearIV`, :class:`NonlinearIV` or :class:`MomentModel`. Weights stay with their rows, and
+        fixed effects are absorbed again in each resample.
+    procedure
+        A :class:`Select`, :class:`Average`, :class:`Estimate` or :class:`Custom`. A criterion alone stands
+        for ``Select(criterion)``.
+    reps, seed
+        The number of resamples, and their seed.
+    by
+        What to draw with replacement: ``"rows"``, ``"clusters"``, or ``"time"`` for circular blocks of
+        periods. By default it follows the procedure's covariance if that is clustered or HAC, and otherwise
+        the model's ``clusters`` or ``time``.
+    block_length
+        The periods in a block. By default it is the HAC bandwidth, and at least the cube root of the number
+        of periods.
+    compute, progress
+        As for :func:`simulate`.
+
+    Examples
+    --------
+    >>> import gmmjax as gj
+    >>> formula = "lwage ~ exper + expersq + [educ ~ motheduc + fatheduc + huseduc]"
+    >>> model = gj.LinearIV.from_formula(formula, gj.load_data("mroz"))
+    >>> gj.bootstrap(model, gj.Select("rmsc", cov="homoskedastic"), reps=200).moments["share"].idxmax()
+    'huseduc'
+    """
+    model, compute = as_model(model), as_compute(compute)
+    reps, seed = whole_number("reps", reps), seed_number(seed)
+    if is_traced(model):
+        raise InputError("bootstrap needs real data, so it cannot run inside a study.")
+    if namespace(model) is not np:
+        model = model._resampled(np.arange(model.nobs), model._layout)
+    procedure = procedure if isinstance(procedure, Procedure) else Select(procedure)
+    resampling = Resampling.of(model, getattr(procedure, "cov", None), by, block_length)
+    experiment = Experiment(resample, {"": _for_resamples(procedure, model)})
+
+    def run(source: Source, count: int, progress: bool | None) -> dict[str, np.ndarray]:
+        groups = prepare(experiment, [{}], (source,), reps, seed, compute)
+        (sample,) = run_study(groups, count, compute, progress=progress, label="Resampling")
+        return {field: values[:, 0] for (_, field), values in sample.columns.items()}
+
+    original = run(replace(resampling.source, original=np.True_), 1, False)
+    _require_success(model, procedure, original)
+    resampled = run(resampling.source, reps, progress)
+    return Stability._of(procedure, resampling, seed, original, resampled)
+
+
+def _for_resamples(procedure: Any, model: Model) -> Procedure:
+    """Leave out what a stability report does not show, and what needs a resample's size in advance."""
+    changes: dict[str, Any] = {}
+    if hasattr(procedure, "intervals"):
+        changes["intervals"] = ()
+    if getattr(getattr(procedure, "estimator", None), "small_sample", False):
+        changes["estimator"] = replace(procedure.estimator, small_sample=False)
+    if hasattr(procedure, "criterion"):
+        changes["criterion"] = procedure.criterion._for(model._names, model.nobs)
+    return replace(procedure, **changes)
+
+
+def _require_success(model: Model, procedure: Any, original: dict[str, np.ndarray]) -> None:
+    status = Status(original["status"][0])
+    if status == Status.OK:
+        return
+    if "included" in original:
+        # The stable fit of that set usually fails too, and can name the cause.
+        model._estimates(original["included"][0], Method(procedure.estimator, procedure.cov))
+    raise EstimationError(
+        f"The procedure fails on the data themselves (status: {status.label}). Run fit, select or average "
+        "on the model to see why."
+    )
