@@ -78,7 +78,7 @@ def _typed(time: pd.Series) -> pd.Series:
         time = time.astype(object).infer_objects()
     if not is_text(time):
         return time
-    if looks_numeric(time):
+    if looks_numeric(time) and str(time.iloc[0]).count(".") < 2:  # 01.02.2020 is a date
         return pd.Series(numbers(time), time.index)
     text = time.astype(str).str.strip().str.upper()
     try:
@@ -88,7 +88,7 @@ def _typed(time: pd.Series) -> pd.Series:
     except ValueError:
         raise InputError(
             f"time holds text such as {time.iloc[0]!r}, which is not all dates like 2020-03-31, 2020-03 or "
-            "2020Q1. Convert it with pandas.to_datetime, or pass period numbers."
+            "2020Q1. Write the year first, convert it with pandas.to_datetime, or pass period numbers."
         ) from None
 
 
@@ -122,6 +122,8 @@ def _calendar_ticks(time: pd.Series) -> tuple[np.ndarray, str]:
     gaps = np.diff(np.sort(days)).astype(np.int64)
     if not len(gaps) or gaps.min() == 0:
         return time.array.asi8, time.dt.unit
+    if np.gcd.reduce(gaps) == gaps.min() > 7:  # an exact step, such as ten days, that weeks would distort
+        return days.astype(np.int64), "day"
     months = days.astype("datetime64[M]").astype(np.int64)
     weeks = (days.astype(np.int64) + 3) // 7
     if gaps.min() >= 25 and len(np.unique(months)) == len(days):

@@ -32,6 +32,8 @@ QUARTERS = pd.period_range("1999Q3", periods=11, freq="Q")
         pd.date_range("2020-03-08", periods=11, freq="h", tz="America/New_York"),
         pd.date_range("2020-01-01", periods=11, freq="B"),
         pd.date_range("2020-01-03", periods=11, freq="W-FRI"),
+        pd.date_range("2020-01-03", periods=11, freq="10D"),
+        pd.date_range("2020-01-20", periods=11, freq="28D"),
         pd.to_timedelta(np.arange(11) * 15, unit="min"),
     ],
     ids=lambda calendar: str(calendar[1]),
@@ -51,6 +53,7 @@ def test_periods_respect_order_and_gaps(calendar):
         ([1, 2, 10**9], "too irregular"),
         ([0.1, 0.2, 0.37], "equal steps"),
         ([1, 2, np.inf], "finite"),
+        (["03.04.2020", "04.04.2020"], "year first"),
         (["03/04/2020", "04/04/2020"], "pandas.to_datetime"),
     ],
 )
