@@ -178,6 +178,18 @@ def test_types_of_columns(read):
     assert frame["owed"].tolist() == [-1, -2, -3, 4]
 
 
+@pytest.mark.parametrize("style", ["%Y/%m/%d", "%d/%m/%Y", "%m/%d/%Y", "%d.%m.%Y", "%d%b%Y", "%B %d, %Y"])
+def test_dates_that_have_one_reading(read, style):
+    days = pd.to_datetime(["2020-02-01", None, "2020-02-13", "2021-12-03"])
+    text = "x;day\n" + "".join(f"1;{day}\n" for day in days.strftime(style).fillna(""))
+    assert read(text)["day"].tolist() == days.tolist()
+
+
+@pytest.mark.parametrize("cells", [("01/02/2020", "01/03/2020"), ("13/02/2020", "02/13/2020"), ("May 2020",)])
+def test_other_dates_stay_text(read, cells):
+    assert read("x,day\n" + "".join(f"1,{cell}\n" for cell in cells))["day"].tolist() == list(cells)
+
+
 @given(
     st.lists(st.floats(allow_nan=False, allow_infinity=False), min_size=1, max_size=30), st.sampled_from(".,")
 )

@@ -13,6 +13,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from gmmjax.data.readers.dates import as_dates
 from gmmjax.data.readers.options import ReadOptions, tell
 from gmmjax.errors import InputError
 
@@ -32,7 +33,6 @@ _SPELLING = {
     for mark, other in (".,", ",.")
 }
 _ACCOUNTING = r"^\(([\d.,' ]+)\)$|^([\d.,' ]+)-$"
-_ISO_DATE = r"\d{4}[-/]\d\d[-/]\d\d([ T]\d\d:\d\d(:\d\d(\.\d+)?)?)?"
 _ANY_NUMBER = re.compile(r"[-+\N{MINUS SIGN}($€£¥ ]*[.,]?\d[\d.,'\s]*([eE][-+]?\d+)?[-)%$€£¥ ]*")
 
 
@@ -87,9 +87,8 @@ class NumberReader:
         present = plain.dropna()
         if len(present) and lower[present.index].isin(["true", "false"]).all():
             return pa.array((lower == "true").mask(plain.isna())).cast(pa.int64())
-        if len(present) and _matches(present, _ISO_DATE).all():
-            with contextlib.suppress(pa.ArrowInvalid):
-                return pa.array(plain.str.replace("/", "-")).cast(pa.timestamp("us"))
+        if len(present) and (dates := as_dates(pa.array(plain))) is not None:
+            return dates
         plain = self._undecorated(name, plain)
         fits = {mark: _matches(plain, spelling) for mark, spelling in _SPELLING.items()}
         if 2 * (fits["."] | fits[","]).sum() < len(present):
