@@ -9,6 +9,8 @@ import typer
 
 from gmmjax.cli.commands.demo import demo
 from gmmjax.cli.commands.fit import fit
+from gmmjax.cli.commands.fit_sets import fit_sets
+from gmmjax.cli.commands.reproduce import reproduce
 from gmmjax.cli.commands.select import select
 from gmmjax.cli.commands.simulate import simulate
 from gmmjax.cli.messages import reporting
@@ -64,5 +66,5 @@ def _register(command: Callable[..., None]) -> None:
     app.command(command.__name__.replace("_", "-"), help=text)(run)
 
 
-for _command in (fit, select, simulate, demo):
+for _command in (fit, select, fit_sets, simulate, reproduce, demo):
     _register(_command)

@@ -3,7 +3,7 @@
 import dataclasses
 import json
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 
@@ -46,6 +46,11 @@ def study_record(study: Any) -> dict[str, Any]:
         "summary": study.summary(),
         "frequencies": study.frequencies(),
     }
+
+
+def notes_of(parts: Iterable[Mapping[str, Any]]) -> list[str]:
+    """The notes of several records, each once."""
+    return list(dict.fromkeys(note for part in parts for note in part["notes"]))
 
 
 def _plain(value: Any) -> Any:

@@ -1,16 +1,20 @@
 """``gmmjax select``."""
 
-from typing import Annotated
+from typing import Annotated, Any
 
 import gmmjax as gj
+from gmmjax.choices.validation import probability
 from gmmjax.cli import records
 from gmmjax.cli.options.criteria import Scoring, Stages
 from gmmjax.cli.options.data import Data
+from gmmjax.cli.options.flags import refuse
 from gmmjax.cli.options.hardware import Hardware, Hosts
 from gmmjax.cli.options.method import Errors, Estimation
 from gmmjax.cli.options.output import Level, Output, Plot, Report, output_flag
 from gmmjax.cli.options.sets import Candidates
+from gmmjax.cli.options.table import PaperTable
 from gmmjax.data.writing import PLOT_SUFFIXES
+from gmmjax.errors import unknown_name
 
 
 def select(
@@ -25,14 +29,49 @@ def select(
     top: Annotated[int, output_flag("How many of the best sets to show.", "N")] = 10,
     level: Level = 0.95,
     plot: Plot = None,
+    parameter: Annotated[str | None, output_flag("The endogenous regressor to plot.", "NAME")] = None,
+    table: PaperTable,
     hardware: Hardware,
     hosts: Hosts,
 ) -> None:
-    """Fit every candidate set of instruments, and choose the best by a criterion."""
-    output.check(data.file, (plot, PLOT_SUFFIXES))
-    method = {"estimator": estimation.one(), "cov": errors.covariance(data)}
+    """Fit every candidate set of instruments, and choose the best by a criterion.
+
+    Examples:
+      gmmjax select card.dta "lwage ~ exper + [educ ~ nearc2 + nearc4 + fatheduc]" --plot sets.png
+      gmmjax select card.dta "lwage ~ exper + [educ ~ nearc2 + nearc4 + fatheduc]" --criterion rmsc,gmm_bic
+      gmmjax select card.dta "lwage ~ exper + [educ ~ nearc2 + nearc4 + fatheduc]" --stars --out table.tex
+    """
+    probability("--level", level)
+    if plot is None:
+        refuse("needs --plot", parameter=parameter)
+    if hosts.reports:
+        output.check(data.file, (plot, PLOT_SUFFIXES))
+    options = {"estimator": estimation.one(), "cov": errors.covariance(data), **hardware.settings()}
+    sets = candidates.sets()
+    hosts.join()
     model = data.model()
-    (criterion,) = stages.criteria(model, scoring).values()
-    selection = gj.select(model, criterion, candidates.sets(), top=top, **method, **hardware.settings())
-    report = Report([selection.summary()], selection.to_frame(), records.selection_record(selection, level))
-    output.deliver(report, [(plot, selection.plot)])
+    table.check(model)
+    if parameter not in (None, *model._names.params):
+        raise unknown_name("endogenous regressor", parameter, model._names.params)
+    criteria = stages.criteria(model, scoring)
+    if len(criteria) > 1:
+        refuse("shows one selection, so give one --criterion", plot=plot)
+
+    selections = gj.compare_criteria(model, criteria, sets, top=top, **options)
+    if not hosts.reports:
+        return
+    first, *others = selections.values()
+    report = _several(selections, level) if others else _one(first, level)
+    if table.wanted:
+        report = report.showing(table.of({criteria[name].label: selections[name] for name in criteria}))
+    output.deliver(report, [(plot, lambda path: first.plot(path, parameter=parameter))])
+
+
+def _one(selection: Any, level: float) -> Report:
+    return Report([selection.summary()], selection.to_frame(), records.selection_record(selection, level))
+
+
+def _several(selections: Any, level: float) -> Report:
+    each = {name: records.selection_record(selection, level) for name, selection in selections.items()}
+    record = {"criteria": each, "notes": records.notes_of(each.values())}
+    return Report([selections.summary()], selections.to_frame().reset_index(), record)

@@ -16,8 +16,8 @@ SWITCH = " "
 def panel(title: str) -> Callable[..., Any]:
     """A maker of flags that ``--help`` shows together under ``title``."""
 
-    def flag(help: str, metavar: str, *spellings: str) -> Any:
-        return typer.Option(*spellings, help=help, metavar=metavar, rich_help_panel=title)
+    def flag(help: str, metavar: str, *spellings: str, **bounds: Any) -> Any:
+        return typer.Option(*spellings, help=help, metavar=metavar, rich_help_panel=title, **bounds)
 
     return flag
 

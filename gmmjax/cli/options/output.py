@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Annotated, Any
 
 import gmmjax as gj
@@ -28,6 +28,9 @@ class Report:
     #: The main table, for CSV files.
     frame: Any
     record: Mapping[str, Any]
+
+    def showing(self, *summaries: Any) -> "Report":
+        return replace(self, summaries=summaries)
 
 
 @dataclass(frozen=True)
