@@ -27,6 +27,14 @@ class Names:
     #: Names that stand for several moments, as ``(kind, name, positions)``. The kinds are what
     #: ``Subsets(blocks=...)`` takes as a string: ``"term"``, ``"instrument"`` and ``"equation"``.
     groups: tuple[tuple[str, str, Positions], ...] = ()
+    #: The ``Structure`` of a nonlinear model's theta.
+    structure: Any = None
+
+    def structured(self, vector: Array) -> Any:
+        """All the parameters, controls first, as a user's function of them receives them."""
+        if self.structure is None:
+            return dict(zip(self.controls + self.params, vector, strict=True))
+        return self.structure.build(vector)
 
     def positions(self, names: Iterable[str]) -> Positions:
         """Where the named moments, or groups of moments, stand; in the model's order."""
@@ -114,7 +122,7 @@ class Model:
 
     def _structured(self, vector: Array) -> Any:
         """Parameters in the order of ``param_names``, as a user's function of them receives them."""
-        raise NotImplementedError
+        return self._names.structured(vector)
 
     def _small_sample(self, method: Method) -> tuple[float, int | None]:
         """The factor on an estimate's covariance, and Student's degrees of freedom if they apply."""

@@ -1,6 +1,7 @@
 """The linear instrumental-variables model."""
 
 import sys
+from dataclasses import replace
 from typing import Any, Self
 
 import jax
@@ -220,20 +221,17 @@ class LinearIV(Model):
         count = self._layout.n_clusters
         return (n - 1) / (left + self._n_nested) * count / (count - 1), count - 1
 
-    def _structured(self, vector: Array) -> dict[str, Array]:
-        return dict(zip(self.param_names, vector, strict=True))
-
     def _resampled(self, rows: Array, layout: Layout) -> Self:
         xp = namespace(rows, layout.present, self._columns)
-        present = xp.ones(len(rows)) if layout.present is None else layout.present
+        present = np.ones(len(rows)) if layout.present is None else layout.present
         values = xp.column_stack(self._columns)[rows] * present[:, None]
         model = self._replaced(_layout=layout)
         if self._effects is not None:
             # Means taken over the whole sample would carry the other rows into these.
             model._effects = self._effects.on_rows(rows, present)
             values = model._effects.removed_from(values)
-            if namespace(model._effects, layout) is np:
-                codes = model._effects.in_use()
+            if namespace(self._effects.codes, rows, layout) is np:
+                codes = replace(self._effects, scale=np.ones(len(self.y))).on_rows(rows, present).in_use()
                 clusters = None if layout.clusters is None else layout.clusters[present > 0]
                 model._n_absorbed = degrees_of_freedom(codes)[0]
                 model._n_nested = nested_degrees(codes, clusters, model._n_absorbed)

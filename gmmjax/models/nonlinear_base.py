@@ -96,10 +96,6 @@ class NonlinearModel(Model):
             f"{quoted(self.param_names)}; moments {quoted(self.moment_names)}>"
         )
 
-    def _structured(self, vector: Array) -> Any:
-        """Theta as the user's function takes it."""
-        return self._function.structure.build(vector)
-
     def _problem(self, method: Method) -> NonlinearProblem:
         self._require_method(method)
         traced = self._closes_over_tracers or is_traced(self)
@@ -207,4 +203,4 @@ def _names_of(sample: Sample, given: Any, count: int) -> Names:
                 f"Duplicate name: {quoted(repeated)}. Give each parameter, moment, equation and instrument "
                 "its own."
             )
-    return Names(moments, params, groups=tuple(groups))
+    return Names(moments, params, groups=tuple(groups), structure=sample.function.structure)
