@@ -35,8 +35,8 @@ class Outcome:
     included
         The moments used, shape (k,), or ``None``.
     measures
-        Further figures by name, each of shape () or (p,). A study reports the median of those whose name
-        ends in ``width``, and the mean of the others.
+        Further figures by name, each of shape () or (p,). A study reports the median of those named
+        ``width`` or ``..._width``, and the mean of the others.
     """
 
     params: Array
@@ -61,6 +61,13 @@ class Workspace:
         self._requests = [request for procedure in procedures for request in procedure._requests(model)]
         self._problems: dict[Method, Problem] = {}
         self._choices: dict[Request, Choice] = {}
+        self._results: dict[Any, Any] = {}
+
+    def once(self, key: Any, compute: Callable[[], Any]) -> Any:
+        """``compute()``, shared by the procedures that ask with an equal key."""
+        if key not in self._results:
+            self._results[key] = compute()
+        return self._results[key]
 
     def problem(self, method: Method) -> Problem:
         if method not in self._problems:
