@@ -25,6 +25,8 @@ from gmmjax.models.columns import column, is_missing, is_text, looks_numeric, nu
 QUOTED = re.compile(r"`([^`]*)`|'(?:\\.|[^'\\])*'|\"(?:\\.|[^\"\\])*\"")
 #: What pandas offers for testing a column.
 _TESTS = ("isin", "between", "eq", "ne", "lt", "le", "gt", "ge", "str")
+#: Functions of Stata and R, and their names here.
+_ELSEWHERE = {"ln": "log", "sqrt": "np.sqrt", "factor": "C", "i": "C"}
 
 
 class Evaluated(NamedTuple):
@@ -100,12 +102,19 @@ class _Expression(ast.NodeTransformer):
         if name == "Q" and len(node.args) == 1 and isinstance(node.args[0], ast.Constant):
             return self._column(str(node.args[0].value), node in self.labels)
         if not callable(self.functions.get(name)):
+            if name in _ELSEWHERE:
+                raise InputError(f"Unknown function {name!r}. Write {_ELSEWHERE[name]}(...).")
             raise unknown_name("function", name, TRANSFORMS)
         if name == "C":
             self.labels.update(node.args[:1])
         node.args = [self.visit(argument) for argument in node.args]
         node.keywords = [self.visit(keyword) for keyword in node.keywords]
         return node
+
+    def visit_BinOp(self, node: ast.BinOp) -> ast.AST:
+        if isinstance(node.op, ast.BitXor) and isinstance(node.right, ast.Constant):
+            raise InputError(f"In {self.text!r}, write the power with ** in place of ^.")
+        return self.generic_visit(node)
 
     def visit_Attribute(self, node: ast.Attribute) -> ast.AST:
         if node.attr in ("str", "dt", "cat"):

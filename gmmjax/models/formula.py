@@ -7,29 +7,19 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from formulaic import Formula, SimpleFormula
+from formulaic import SimpleFormula
 from formulaic.errors import DataMismatchWarning, FormulaicError
 from formulaic.parser.types import Factor, Term
 
 from gmmjax.engine.space import Positions
 from gmmjax.errors import InputError, counted, quoted
 from gmmjax.models.columns import Block, require_distinct
-from gmmjax.models.factors import QUOTED, evaluate
+from gmmjax.models.factors import evaluate
+from gmmjax.models.terms import INTERCEPT, label, parse, variables
 
 #: The most dummy columns in a formula, and the most cells in them (2.4 GB).
 MOST_DUMMIES = 5_000
 MOST_DUMMY_CELLS = 300_000_000
-
-_SHAPE = "Write it as 'y ~ controls + [endogenous ~ instruments]'."
-_BRACKET = "[endogenous ~ instruments]"
-_INTERCEPT = Term([Factor("1", eval_method="literal")])
-
-
-class Terms(NamedTuple):
-    y: list[Term]
-    endog: list[Term]
-    instruments: list[Term]
-    controls: list[Term]
 
 
 class Design(NamedTuple):
@@ -44,8 +34,8 @@ class IVFormula:
     """A formula evaluated on every row of a frame. ``design`` encodes it once the rows are chosen."""
 
     def __init__(self, text: str, frame: pd.DataFrame, context: Mapping[str, Any]) -> None:
-        self.terms = _parse(text)
-        factors = {f.expr: f for part in self.terms for term in part for f in _variables(term)}
+        self.terms = parse(text, map(str, frame.columns))
+        factors = {f.expr: f for part in self.terms for term in part for f in variables(term)}
         self.factors = {name: evaluate(factor, frame, context) for name, factor in factors.items()}
 
     def missing(self) -> list[tuple[str, np.ndarray]]:
@@ -56,12 +46,12 @@ class IVFormula:
         values, widths = {}, {}
         for name, factor in self.factors.items():
             values[name], widths[name] = factor.on_rows(keep)
-        if self._has_dummies(terms.y[0]) or any(widths[f.expr] > 1 for f in _variables(terms.y[0])):
-            raise InputError(f"The dependent variable {_label(terms.y[0])!r} must be one column of numbers.")
+        if self._has_dummies(terms.y[0]) or any(widths[f.expr] > 1 for f in variables(terms.y[0])):
+            raise InputError(f"The dependent variable {label(terms.y[0])!r} must be one column of numbers.")
         self._check_size(widths, n)
 
         # Absorbed effects span the intercept and their own dummies, which other terms must then leave out.
-        spanned = [_INTERCEPT] * bool(absorbed) + [
+        spanned = [INTERCEPT] * bool(absorbed) + [
             Term([Factor(name)])
             for name, factor in self.factors.items()
             if factor.categorical
@@ -79,22 +69,22 @@ class IVFormula:
                 if self._has_dummies(term):
                     blocks[i] = _without_empty_columns(blocks[i], empty)
                 if not blocks[i].names and part is not controls:
-                    raise InputError(f"The term {_label(term)!r} adds no column to the model. Remove it.")
+                    raise InputError(f"The term {label(term)!r} adds no column to the model. Remove it.")
         notes = [note for factor in self.factors.values() for note in factor.notes]
         notes += [f"Left out {counted(len(empty), 'empty dummy column')}: {quoted(empty)}."] * bool(empty)
         ends = np.cumsum([len(block.names) for block in encoded[2]]).tolist()
         groups = tuple(
-            ("term", _label(term), tuple(range(end - len(block.names), end)))
+            ("term", label(term), tuple(range(end - len(block.names), end)))
             for term, block, end in zip(terms.instruments, encoded[2], ends, strict=True)
         )
         return Design(tuple(_joined(blocks, n) for blocks in encoded), groups, tuple(dict.fromkeys(notes)))
 
     def _has_dummies(self, term: Term) -> bool:
-        return any(self.factors[factor.expr].categorical for factor in _variables(term))
+        return any(self.factors[factor.expr].categorical for factor in variables(term))
 
     def _check_size(self, widths: Mapping[str, int], n: int) -> None:
         counts = {
-            _label(term): math.prod(widths[factor.expr] for factor in _variables(term))
+            label(term): math.prod(widths[factor.expr] for factor in variables(term))
             for part in self.terms
             for term in filter(self._has_dummies, part)
         }
@@ -108,80 +98,12 @@ class IVFormula:
             )
 
 
-def _parse(text: str) -> Terms:
-    if not isinstance(text, str):
-        raise InputError(
-            f"The formula must be a string, not {type(text).__name__}. It comes before the data."
-        )
-    # formulaic would take a column named 1 for the intercept.
-    text = QUOTED.sub(lambda found: "Q('1')" if found[1] == "1" else found[0], text)
-    start, end = _bracket(text)
-    y, right = _sides(f"{text[:start]}`{_BRACKET}`{text[end + 1 :]}", text)
-    endog, instruments = _sides(text[start + 1 : end], text)
-    with_bracket = [term for term in (*y, *right) if any(f.expr == _BRACKET for f in term.factors)]
-    if len(with_bracket) != 1 or len(with_bracket[0].factors) != 1 or with_bracket[0] in y:
-        raise InputError(f"The bracket must be added on its own; put interactions inside it. {_SHAPE}")
-    if len(y) != 1 or not _variables(y[0]):
-        raise InputError(f"The formula needs one dependent variable, not {quoted(map(_label, y)) or 'none'}.")
-    controls = sorted((term for term in right if term not in with_bracket), key=lambda t: t != _INTERCEPT)
-    endog, instruments = ([term for term in part if term != _INTERCEPT] for part in (endog, instruments))
-    terms = Terms(y, endog, instruments, controls)
-    roles = ("the dependent variable", "an endogenous regressor", "an instrument", "a control")
-    seen: dict[Term, str] = {}
-    for role, part in zip(roles, terms, strict=True):
-        for term in part:
-            if seen.setdefault(term, role) != role:
-                hint = " Controls are their own instruments." if seen[term] == roles[2] else ""
-                raise InputError(f"{_label(term)!r} is both {seen[term]} and {role}. Name it once.{hint}")
-    return terms
-
-
-def _bracket(text: str) -> tuple[int, int]:
-    """Where ``[endogenous ~ instruments]`` opens and closes."""
-    bare = QUOTED.sub(lambda found: "_" * len(found[0]), text)
-    found, depth, start = [], 0, 0
-    for i, character in enumerate(bare):
-        start = i if depth == 0 else start
-        depth += (character in "([{") - (character in ")]}")
-        if depth == 0 and character == "]" and "~" in bare[start:i]:
-            found.append((start, i))
-    if depth:
-        raise InputError(f"The brackets in the formula {text!r} do not pair up. {_SHAPE}")
-    if not found:
-        raise InputError(f"The formula {text!r} marks no endogenous regressor. {_SHAPE}")
-    if len(found) > 1:
-        raise InputError("The formula has several brackets. Use one, as in '[x1 + x2 ~ z1 + z2]'.")
-    return found[0]
-
-
-def _sides(text: str, whole: str) -> tuple[list[Term], list[Term]]:
-    try:
-        parsed = Formula(text, _ordering="none")
-    except (FormulaicError, SyntaxError) as error:
-        cause = str(error).partition("\n")[0].partition(". ")[0].rstrip(".")
-        raise InputError(
-            f"Cannot read the formula {whole!r}: {cause}. {_SHAPE} A name with spaces goes in backticks."
-        ) from None
-    left, right = (getattr(parsed, side, None) for side in ("lhs", "rhs"))
-    if not isinstance(left, SimpleFormula) or not isinstance(right, SimpleFormula):
-        raise InputError(f"Cannot read the formula {whole!r}. {_SHAPE}")
-    return list(left), list(right)
-
-
-def _variables(term: Term) -> list[Factor]:
-    return [factor for factor in term.factors if factor.eval_method is not Factor.EvalMethod.LITERAL]
-
-
-def _label(term: Term) -> str:
-    return ":".join(factor.expr for factor in term.factors)
-
-
 def _encode(terms: Sequence[Term], values: Mapping[str, Any], n: int) -> list[Block]:
     """Each term's columns. A categorical term leaves out the levels that the terms before it span."""
     if not terms:
         return []
     looked_up = [
-        Term(Factor(f.expr, eval_method="lookup") if f in _variables(term) else f for f in term.factors)
+        Term(Factor(f.expr, eval_method="lookup") if f in variables(term) else f for f in term.factors)
         for term in terms
     ]
     try:

@@ -143,6 +143,18 @@ def test_a_stray_word_is_reported_and_never_makes_dummies(dtype):
     assert len(build("y ~ [x1 ~ C(year)]", frame).moment_names) == 6
 
 
+def test_names_with_spaces_need_no_backticks():
+    names = {"z1": "father's years", "z2": "wage (in $)", "z3": "z1 + z2", "w": "father's years abroad"}
+    frame = FRAME.assign(**{new: FRAME[old] for old, new in names.items()})
+    model = build("y ~ I(father's years abroad**2) + [x1 ~ father's years + wage (in $) + z1 + z2]", frame)
+    assert model.moment_names == ("father's years", "wage (in $)", "z1", "z2")
+    np.testing.assert_array_equal(model.exog[:, 1], FRAME["w"] ** 2)
+
+
+def test_a_power_of_a_sum_still_makes_interactions():
+    assert build("y ~ [x1 ~ (z1 + z2)**2]", FRAME).moment_names == ("z1", "z1:z2", "z2")
+
+
 def test_decimal_commas_do_not_make_dummies():
     frame = FRAME.assign(z1=FRAME["z1"].round(1).astype(str).str.replace(".", ","))
     with pytest.raises(gj.InputError, match="'z1' should hold numbers"):
@@ -163,6 +175,10 @@ def test_too_many_dummies_are_refused():
         ("y ~ [x1 ~ lg(size)]", "Unknown function 'lg'. Did you mean 'log'"),
         ("y ~ [x1 ~ np.log(kind)]", "Cannot evaluate 'np.log"),
         ("y ~ [x1 ~ np.log(year)]", r"'np.log\(year\)' is infinite"),
+        ("y ~ w + w^2 + [x1 ~ z1]", r"I\(w\*\*2\)"),
+        ("y ~ [x1 ~ z1 + np.log(size + 1) ** 3]", r"I\(np.log\(size \+ 1\)\*\*3\)"),
+        ("y ~ I(w^2) + [x1 ~ z1]", r"with \*\* in place of"),
+        ("y ~ [x1 ~ ln(size)]", r"Write log\("),
         ("y ~ x1", "marks no endogenous regressor"),
         ("y ~ (x1 = z1)", "marks no endogenous regressor"),
         ("y ~ [x1 ~ z1", "do not pair up"),
