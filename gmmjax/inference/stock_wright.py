@@ -42,21 +42,19 @@ class _Statistics:
     brief: bool
 
     def __call__(self, shared: tuple[Problem, Array], points: Array) -> Array:
-        problem, mask = shared
-        p = problem.n_params
-        # The problem's coordinates differ from the user's by a shift and a scale for each parameter.
-        origin, slopes = jax.jvp(
-            lambda theta: problem.coefficients(theta)[-p:], (jnp.zeros(p),), (jnp.ones(p),)
-        )
+        return lax.map(lambda point: s_statistic(*shared, point), points, batch_size=self.block)
 
-        def statistic(point: Array) -> Array:
-            theta = (point - origin) / slopes
-            g = jnp.where(mask, problem.linearize(theta)[0], 0)
-            s = jnp.where(mask[:, None] & mask, problem.covariance(theta), 0)
-            x, regular, _ = linalg.solve(s, g[:, None], mask)
-            return jnp.where(regular, problem.nobs * g @ x[:, 0], jnp.nan)
 
-        return lax.map(statistic, points, batch_size=self.block)
+def s_statistic(problem: Problem, mask: Array, point: Array) -> Array:
+    """S at ``point`` (p,), in the user's units; NaN where the covariance is singular. Traced."""
+    p = problem.n_params
+    # The problem's coordinates differ from the user's by a shift and a scale for each parameter.
+    origin, slopes = jax.jvp(lambda theta: problem.coefficients(theta)[-p:], (jnp.zeros(p),), (jnp.ones(p),))
+    theta = (point - origin) / slopes
+    g = jnp.where(mask, problem.linearize(theta)[0], 0)
+    s = jnp.where(mask[:, None] & mask, problem.covariance(theta), 0)
+    x, regular, _ = linalg.solve(s, g[:, None], mask)
+    return jnp.where(regular, problem.nobs * g @ x[:, 0], jnp.nan)
 
 
 def stock_wright_test(model: Model, mask: np.ndarray, method: Method, theta: Any) -> HypothesisTest:

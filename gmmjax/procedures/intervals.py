@@ -4,9 +4,11 @@ from collections.abc import Callable
 from typing import Any
 
 from gmmjax.choices.validation import resolve
+from gmmjax.inference.anderson_rubin import AndersonRubin
 from gmmjax.inference.interval import Interval, Wald
+from gmmjax.inference.simulated import SIMULATED
 
-INTERVALS: dict[str, Callable[[], Interval]] = {"wald": Wald}
+INTERVALS: dict[str, Callable[[], Interval]] = {"wald": Wald, "anderson_rubin": AndersonRubin, **SIMULATED}
 
 
 def as_intervals(value: Any) -> tuple[Interval, ...]:
