@@ -10,6 +10,7 @@ import typer
 from gmmjax.cli.commands.demo import demo
 from gmmjax.cli.commands.fit import fit
 from gmmjax.cli.commands.fit_sets import fit_sets
+from gmmjax.cli.commands.ols_or_2sls import ols_or_2sls
 from gmmjax.cli.commands.reproduce import reproduce
 from gmmjax.cli.commands.select import select
 from gmmjax.cli.commands.simulate import simulate
@@ -66,5 +67,5 @@ def _register(command: Callable[..., None]) -> None:
     app.command(command.__name__.replace("_", "-"), help=text)(run)
 
 
-for _command in (fit, select, fit_sets, simulate, reproduce, demo):
+for _command in (fit, select, fit_sets, ols_or_2sls, simulate, reproduce, demo):
     _register(_command)

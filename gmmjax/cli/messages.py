@@ -2,7 +2,6 @@
 
 import contextlib
 import os
-import re
 import sys
 import textwrap
 import warnings
@@ -11,29 +10,11 @@ from typing import Any
 
 import typer
 
+from gmmjax.cli.advice import in_flags
 from gmmjax.data.writing import printable
 from gmmjax.errors import GmmjaxError, InputError, StorageError
 
 FAILED, BAD_INPUT, NOT_WRITTEN, INTERRUPTED, PIPE_CLOSED = 1, 2, 3, 130, 141
-
-_KEYWORDS = (
-    "absorb|bandwidth|block_size|checkpoint|clusters|cov|decimal|delimiter|devices|encoding|estimator|"
-    "header_row|keep|max_size|memory_limit|reps|seed|sheet|time|top|valid|weights"
-)
-_KEYWORD = re.compile(rf"(?<![\w(`'\"])({_KEYWORDS})=(?!=)(?:'(\w+)'|(?=([\w']))?)")
-
-
-def in_flags(message: str) -> str:
-    """The library's advice, in the command line's spelling.
-
-    >>> in_flags("Give max_size=3, cov='hac' or decimal=','. Or pass absorb=, which is quick.")
-    "Give --max-size 3, --cov hac or --decimal ','. Or pass --absorb, which is quick."
-    """
-
-    def flag(found: re.Match[str]) -> str:
-        return f"--{found[1].replace('_', '-')}{' ' if found[2] or found[3] else ''}{found[2] or ''}"
-
-    return _KEYWORD.sub(flag, message)
 
 
 def say(message: str) -> None:

@@ -3,6 +3,7 @@
 from itertools import takewhile
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 import gmmjax as gj
@@ -11,6 +12,7 @@ from gmmjax.papers.catalogue import printed_cells
 from gmmjax.report.summary import Summary, Table
 
 _FEW_ROWS = 60
+_SAMPLE = 12
 _RULE = (
     "A cell agrees if it is within four standard errors of the difference between the two simulations, "
     "plus half the printed rounding unit."
@@ -34,12 +36,13 @@ def tables(paper: str, cells: pd.DataFrame, reps: int | None, seed: int, every_c
     counts = cells["agrees"].groupby(numbers.rename("table"), sort=False).agg(cells="size", agree="sum")
     counts = counts.assign(disagree=counts["cells"] - counts["agree"]).reset_index()
     shows_all = every_cell or len(cells) <= _FEW_ROWS
-    listed = cells if shows_all else cells[~cells["agrees"]]
+    first = cells.index < _SAMPLE if len(counts) == 1 else np.zeros(len(cells), bool)
+    listed = cells if shows_all else cells[first | ~cells["agrees"]]
     remarks = {text: f"({mark})" for mark, text in enumerate(_remarks(listed), 1)}
     if "note" in listed:  # a known difference is explained once, below the tables
         listed = listed.assign(note=listed["note"].map(remarks))
     rest = listed.drop(columns="table", errors="ignore")
-    parts = {"": rest} if shows_all else {}
+    parts = {"": rest} if shows_all else {f", the first {_SAMPLE} cells": rest.loc[cells.index[first]]}
     parts[", cells that disagree"] = rest[~rest["agrees"]].drop(columns="agrees")
     shown = [
         _table(f"Table {number}{kind}", rows)

@@ -110,7 +110,8 @@ def _sides(text: str, whole: str) -> tuple[list[Term], list[Term]]:
     except (FormulaicError, SyntaxError) as error:
         cause = str(error).partition("\n")[0].partition(". ")[0].rstrip(".")
         raise InputError(
-            f"Cannot read the formula {whole!r}: {cause}. {_SHAPE} Check each name; one with punctuation goes in backticks."
+            f"Cannot read the formula {whole!r}: {cause}. {_SHAPE} "
+            "Check each name; one with punctuation goes in backticks."
         ) from None
     left, right = (getattr(parsed, side, None) for side in ("lhs", "rhs"))
     if not isinstance(left, SimpleFormula) or not isinstance(right, SimpleFormula):

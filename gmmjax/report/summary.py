@@ -1,6 +1,6 @@
 """Printed results: one description, shown as text, HTML, LaTeX or CSV."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -71,12 +71,12 @@ class Summary(str):
         return cls._of_sections([_Section(page, known, copies)])
 
     @classmethod
-    def _joined(cls, summaries: Iterable["Summary"]) -> Self:
+    def _joined(cls, summaries: Iterable["Summary"], reword: Callable[[str], str] = str) -> Self:
         """Several summaries, one below another. A note is made once, where it first applies."""
         sections: list[_Section] = []
         for section in (section for summary in summaries for section in summary._sections):
             made = {note for earlier in sections for note in earlier.page.notes}
-            notes = tuple(note for note in section.page.notes if note not in made)
+            notes = tuple(note for note in map(reword, section.page.notes) if note not in made)
             sections.append(replace(section, page=replace(section.page, notes=notes)))
         return cls._of_sections(sections)
 

@@ -52,6 +52,8 @@ def reproduce(
     figures = None
     if figure:
         refuse("cannot go with --figure; run them one after the other", table=table, cells=every_cell)
+        if not gj.papers.figures(paper):
+            refuse(f"does not apply to {paper}, of which gmmjax gives only tables", figure=figure)
         figures = chosen("figure", None if figure == ["all"] else names_in(figure), gj.papers.figures(paper))
     else:
         refuse("needs --figure; --list shows them", plot=plot)

@@ -5,10 +5,12 @@ from typing import Annotated, Any
 import gmmjax as gj
 from gmmjax.choices.validation import probability
 from gmmjax.cli import records
+from gmmjax.cli.messages import note
 from gmmjax.cli.options.criteria import Scoring, Stages
 from gmmjax.cli.options.data import Data
 from gmmjax.cli.options.flags import refuse
 from gmmjax.cli.options.hardware import Hardware, Hosts
+from gmmjax.cli.options.interval import Correction
 from gmmjax.cli.options.method import Errors, Estimation
 from gmmjax.cli.options.output import Level, Output, Plot, Report, output_flag
 from gmmjax.cli.options.sets import Candidates
@@ -25,6 +27,7 @@ def select(
     candidates: Candidates,
     estimation: Estimation,
     errors: Errors,
+    correction: Correction,
     output: Output,
     top: Annotated[int, output_flag("How many of the best sets to show.", "N")] = 10,
     level: Level = 0.95,
@@ -40,6 +43,7 @@ def select(
       gmmjax select card.dta "lwage ~ exper + [educ ~ nearc2 + nearc4 + fatheduc]" --plot sets.png
       gmmjax select card.dta "lwage ~ exper + [educ ~ nearc2 + nearc4 + fatheduc]" --criterion rmsc,gmm_bic
       gmmjax select card.dta "lwage ~ exper + [educ ~ nearc2 + nearc4 + fatheduc]" --stars --out table.tex
+      gmmjax select mroz.csv "lwage ~ [educ ~ motheduc + huseduc]" --criterion fmsc --valid motheduc
     """
     probability("--level", level)
     if plot is None:
@@ -47,7 +51,7 @@ def select(
     if hosts.reports:
         output.check(data.file, (plot, PLOT_SUFFIXES))
     options = {"estimator": estimation.one(), "cov": errors.covariance(data), **hardware.settings()}
-    sets = candidates.sets()
+    sets, interval = candidates.sets(), correction.choice(scoring.valid)
     hosts.join()
     model = data.model()
     table.check(model)
@@ -55,7 +59,11 @@ def select(
         raise unknown_name("endogenous regressor", parameter, model._names.params)
     criteria = stages.criteria(model, scoring)
     if len(criteria) > 1:
-        refuse("shows one selection, so give one --criterion", plot=plot)
+        refuse("serves one selection, so give one --criterion", plot=plot, interval=interval)
+    if any(criterion._question == "relevance" for criterion in criteria.values()):
+        refuse("does not serve relevance criteria; see 'gmmjax split-sample'", interval=interval)
+    if interval is None and "fmsc" not in (*criteria, stages.validity_first):
+        refuse("serves FMSC and --interval; --keep holds instruments in every set", valid=scoring.valid)
 
     selections = gj.compare_criteria(model, criteria, sets, top=top, **options)
     if not hosts.reports:
@@ -64,11 +72,18 @@ def select(
     report = _several(selections, level) if others else _one(first, level)
     if table.wanted:
         report = report.showing(table.of({criteria[name].label: selections[name] for name in criteria}))
+        # The table has no room for warnings about the search.
+        for line in () if output.json else report.record["notes"]:
+            if line not in first.fit.notes:
+                note(line)
+    report = correction.added_to(report, first, interval, level)
     output.deliver(report, [(plot, lambda path: first.plot(path, parameter=parameter))])
 
 
 def _one(selection: Any, level: float) -> Report:
-    return Report([selection.summary()], selection.to_frame(), records.selection_record(selection, level))
+    return Report(
+        [selection.summary(level)], selection.to_frame(), records.selection_record(selection, level)
+    )
 
 
 def _several(selections: Any, level: float) -> Report:

@@ -28,10 +28,6 @@ class Scoring:
         from gmmjax.criteria.lookup import as_criterion
 
         plain = [self._focused(model) if name.lower() == "fmsc" else as_criterion(name) for name in names]
-        if not any(name.lower() == "fmsc" for name in names):
-            refuse(
-                "applies only to --criterion fmsc; --keep holds instruments in every set", valid=self.valid
-            )
         return configured(
             plain,
             penalty=self.penalty,
@@ -59,7 +55,9 @@ class Stages:
 
     def criteria(self, model: Any, scoring: Scoring) -> dict[str, Any]:
         """Each criterion that was asked for, by name, behind its first stages."""
-        names = list(dict.fromkeys(names_in(scoring.criterion))) or ["rmsc"]
+        names = list(
+            dict.fromkeys(name.lower().replace("-", "_") for name in names_in(scoring.criterion))
+        ) or ["rmsc"]
         if self.validity_first is None:
             criteria = scoring.criteria(model, names)
         else:

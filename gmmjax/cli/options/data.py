@@ -9,6 +9,7 @@ import typer
 
 import gmmjax as gj
 from gmmjax.cli.options.flags import names_in, panel
+from gmmjax.errors import InputError
 
 _column, _file = panel("Model"), panel("Reading the file (needed only if a message asks)")
 
@@ -22,7 +23,9 @@ class Data:
     ]
     weights: Annotated[str | None, _column("Observation weights.", "COLUMN")] = None
     absorb: Annotated[list[str] | None, _column("Fixed effects to take out.", "COLUMNS")] = None
-    clusters: Annotated[str | None, _column("Clusters; makes --cov cluster the default.", "COLUMN")] = None
+    clusters: Annotated[list[str] | None, _column("Clusters; makes --cov cluster the default.", "COLUMN")] = (
+        None
+    )
     time: Annotated[str | None, _column("Periods; makes --cov hac the default.", "COLUMN")] = None
     sheet: Annotated[str | None, _file("An Excel sheet's name, or its number from 1.", "NAME")] = None
     encoding: Annotated[str | None, _file("A text file's encoding, such as cp1250.", "NAME")] = None
@@ -33,9 +36,17 @@ class Data:
 
     def model(self) -> Any:
         formula = unicodedata.normalize("NFC", self.formula)
+        if "~" not in formula and " ~" in self.file:
+            raise InputError("The file comes first, and then the formula.")
+        clusters, *others = names_in(self.clusters) or [None]
+        if others:
+            raise InputError(
+                "--clusters takes one column; clustering in several ways at once is not available. "
+                "Write a:b for each combination of a and b, and put a name with punctuation in backticks."
+            )
         roles: dict[str, Any] = {
             role: unicodedata.normalize("NFC", name).strip("`")
-            for role, name in (("weights", self.weights), ("clusters", self.clusters), ("time", self.time))
+            for role, name in (("weights", self.weights), ("clusters", clusters), ("time", self.time))
             if name is not None
         }
         absorb = names_in(self.absorb)

@@ -14,9 +14,9 @@ _flag = panel("Estimation")
 
 @dataclass(frozen=True)
 class Estimation:
-    estimator: Annotated[str, _flag("2sls, liml, fuller, one_step, two_step, iterated or cue.", "NAME")] = (
-        "two_step"
-    )
+    estimator: Annotated[
+        list[str] | None, _flag("2sls, liml, fuller, one_step, two_step (default), iterated or cue.", "NAME")
+    ] = None
     small_sample: Annotated[
         bool,
         _flag(
@@ -32,7 +32,7 @@ class Estimation:
 
     def estimators(self) -> list[Any]:
         return configured(
-            [as_estimator(name) for name in names_in(self.estimator) or [self.estimator]],
+            [as_estimator(name) for name in names_in(self.estimator) or ["two_step"]],
             small_sample=self.small_sample or None,
             fuller=self.fuller,
             first_weight=self.first_weight,
@@ -41,15 +41,12 @@ class Estimation:
         )
 
     def one(self) -> Any:
-        first, *others = self.estimators()
-        if others:
-            raise InputError("Give one --estimator. Only 'gmmjax fit' compares several.")
-        return first
+        return _only(self.estimators(), "--estimator")
 
 
 @dataclass(frozen=True)
 class Errors:
-    cov: Annotated[str | None, _flag("homoskedastic, robust (default), cluster or hac.", "NAME")] = None
+    cov: Annotated[list[str] | None, _flag("homoskedastic, robust (default), cluster or hac.", "NAME")] = None
     no_center: Annotated[
         bool, _flag("Do not centre the moments in their covariance.", SWITCH, "--no-center")
     ] = False
@@ -58,14 +55,23 @@ class Errors:
     )
     bandwidth: Annotated[float | None, _flag("HAC: the bandwidth; automatic by default.", "B")] = None
 
-    def covariance(self, data: Data) -> Any:
+    def covariances(self, data: Data) -> list[Any]:
         is_serial = any(value is not None for value in (data.time, self.kernel, self.bandwidth))
         if self.cov is None and is_serial and data.clusters:
             raise InputError("The flags point to both clusters and time. Give --cov cluster or --cov hac.")
         default = "cluster" if data.clusters else "hac" if is_serial else "robust"
         return configured(
-            [as_covariance(default if self.cov is None else self.cov)],
+            [as_covariance(name) for name in names_in(self.cov) or [default]],
             no_center=("center", False if self.no_center else None),
             kernel=self.kernel and self.kernel.lower().replace("-", "_"),
             bandwidth=self.bandwidth,
-        )[0]
+        )
+
+    def covariance(self, data: Data) -> Any:
+        return _only(self.covariances(data), "--cov")
+
+
+def _only(choices: list[Any], flag: str) -> Any:
+    if len(choices) > 1:
+        raise InputError(f"Give one {flag}. Only 'gmmjax fit' compares several.")
+    return choices[0]

@@ -7,6 +7,7 @@ from typing import Annotated, Any
 
 import gmmjax as gj
 from gmmjax.cli import messages, records
+from gmmjax.cli.advice import in_flags
 from gmmjax.cli.options.flags import SWITCH, panel
 from gmmjax.data import writing
 from gmmjax.errors import InputError, StorageError
@@ -31,6 +32,10 @@ class Report:
 
     def showing(self, *summaries: Any) -> "Report":
         return replace(self, summaries=summaries)
+
+    def plus(self, summary: Any, **entries: Any) -> "Report":
+        """With a further summary, and its entries in the record."""
+        return Report([*self.summaries, summary], self.frame, {**self.record, **entries})
 
 
 @dataclass(frozen=True)
@@ -59,7 +64,7 @@ class Output:
         self, report: Report, extras: Iterable[tuple[str | None, Callable[[str], object]]] = ()
     ) -> None:
         """Print, and write the files. One that fails costs none of the others."""
-        summary = gj.Summary._joined(report.summaries)
+        summary = gj.Summary._joined(report.summaries, in_flags)
 
         def write(path: str) -> None:
             suffix = writing.checked_suffix(path, _SUFFIXES)
