@@ -1,0 +1,13 @@
+import pytest
+
+
+@pytest.fixture
+def screened(monkeypatch):
+    """Send even a small space through the streamed screen."""
+    monkeypatch.setattr("gmmjax.search.host._FEW", 0)
+
+
+@pytest.fixture
+def unrolled(screened, monkeypatch):
+    """Use the kernels that only a long search would get."""
+    monkeypatch.setattr("gmmjax.engine.tuning._UNROLL_FROM", 0)

@@ -1,0 +1,105 @@
+"""Candidate spaces, the fits of all their sets, and searches that are refused."""
+
+import numpy as np
+import pytest
+
+import gmmjax as gj
+from tests import plain
+
+DATA = plain.sample(5, p=2)
+
+
+@pytest.mark.parametrize("cov", [gj.Homoskedastic(), gj.Robust(False), gj.HAC(bandwidth=3)], ids=str)
+def test_every_set_as_a_plain_fit(cov):
+    frame = gj.fit_sets(DATA.model(), cov=cov).to_frame()
+    fits = [plain.fit(DATA, members, cov) for members in plain.subsets(5, 2)]
+    assert list(frame["moments"]) == [plain.named(f.members) for f in fits]
+    expected = [[*f.params, *np.sqrt(np.diag(f.variance) / f.nobs), f.j_stat, f.cragg_donald] for f in fits]
+    np.testing.assert_allclose(
+        frame[["x1", "x2", "x1_se", "x2_se", "j_stat", "cragg_donald"]], expected, 1e-7
+    )
+
+
+@pytest.mark.parametrize(
+    ("sets", "expected"),
+    [
+        ("nested", ["12", "123", "1234", "12345"]),
+        (gj.Nested(keep=["z4"]), ["14", "124", "1234", "12345"]),
+        (gj.Subsets(keep=["z2"], max_size=2), ["12", "23", "24", "25"]),
+        (gj.Subsets(blocks={"a": ["z1", "z2", "z3"]}), ["45", "123", "1234", "1235", "12345"]),
+        ([["z5", "z1"], ["z2", "z3"], ["z1", "z5"]], ["15", "23"]),
+    ],
+)
+def test_which_sets_a_space_holds(sets, expected):
+    moments = gj.fit_sets(DATA.model(), sets, cov="homoskedastic").to_frame()["moments"]
+    assert ["".join(names).replace("z", "") for names in moments] == expected
+
+
+def test_an_under_identified_set_is_counted_and_never_chosen():
+    selection = gj.select(DATA.model(), lambda fit: fit.size, [["z1"], ["z1", "z2"]], cov="homoskedastic")
+    assert (selection.selected, selection.failures) == (("z1", "z2"), {"under-identified": 1})
+
+
+def test_every_set_uses_the_same_rows():
+    formula = "lwage ~ exper + expersq + black + south + [educ ~ nearc4 + fatheduc]"
+    fits = gj.fit_sets(gj.LinearIV.from_formula(formula, gj.load_data("card")), estimator="2sls")
+    assert fits.nobs == 2320
+    np.testing.assert_allclose(fits.to_frame()["educ"][[0, 2]], [0.2170519898, 0.1113731091], 1e-8)
+    assert "690" in fits.summary()
+
+
+def test_a_collinear_copy_earns_no_bonus():
+    mroz = gj.load_data("mroz").query("inlf == 1").assign(copy=lambda frame: frame["motheduc"] + 10)
+    formula = "lwage ~ exper + expersq + [educ ~ motheduc + fatheduc + huseduc + copy]"
+    selection = gj.select(gj.LinearIV.from_formula(formula, mroz), "gmm_bic", cov="homoskedastic")
+    assert (selection.selected, selection.failures) == (("motheduc", "fatheduc", "huseduc"), {"singular": 4})
+    best = selection.ranking.iloc[0]
+    assert (best["j_stat"], best["cragg_donald"]) == pytest.approx((1.115043, 104.2942), rel=1e-6)
+
+
+def test_sets_with_more_moments_than_clusters_are_singular():
+    data = plain.sample(4)
+    model = gj.LinearIV(data.y, data.x, data.z, clusters=np.arange(200) % 3)
+    frame = gj.fit_sets(model, cov="cluster").to_frame()
+    assert list(frame["status"] == "singular") == list(frame["size"] >= 3)
+    assert frame["j_stat"][frame["size"] >= 3].isna().all()
+
+
+@pytest.mark.parametrize(
+    ("sets", "message"),
+    [
+        (gj.Subsets(keep="z9"), "Unknown moment 'z9'"),
+        (gj.Subsets(keep="w1"), "is a control"),
+        (gj.Subsets(max_size=1), "under-identified"),
+        (gj.Subsets(keep=["z1", "z2", "z3"], max_size=2), "below the 3 moments"),
+        (gj.Subsets(blocks=[["z1", "z2"], ["z2"]]), "overlap in 'z2'"),
+        (["z1", "z2"], "list of lists"),
+        ([[]], "empty"),
+    ],
+)
+def test_a_bad_space_names_its_cause(sets, message):
+    with pytest.raises(gj.InputError, match=message):
+        gj.select(DATA.model(), "rmsc", sets)
+
+
+@pytest.mark.parametrize(
+    ("k", "search", "message"),
+    [
+        (31, lambda model: gj.select(model, "rmsc", cov="homoskedastic"), "2,147,483,647 candidate sets"),
+        (90, lambda model: gj.select(model, "rmsc", cov="homoskedastic"), r"about 2\^"),
+        (27, lambda model: gj.select(model, "rmsc"), r"2\^26"),
+        (21, lambda model: gj.select(model, "rmsc", estimator="cue"), r"2\^20"),
+        (23, gj.fit_sets, r"2\^22"),
+    ],
+)
+def test_too_large_a_search_is_refused(k, search, message):
+    with pytest.raises(gj.InputError, match=f"{message}.*max_size"):
+        search(plain.sample(k).model())
+
+
+def test_small_sets_among_many_instruments():
+    data = plain.sample(70)
+    selection = gj.select(data.model(), "rmsc", gj.Subsets(max_size=2), cov="homoskedastic")
+    pairs = [(i, j) for i in range(70) for j in range(i + 1, 70)] + [(i,) for i in range(70)]
+    best = min((plain.fit(data, members, gj.Homoskedastic()) for members in pairs), key=plain.rmsc())
+    assert (selection.selected, selection.n_sets) == (plain.named(best.members), len(pairs))
