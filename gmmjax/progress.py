@@ -2,7 +2,7 @@
 
 import sys
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Generator, Iterable
 from contextlib import ExitStack
 from typing import Any, TypeVar
 
@@ -11,25 +11,26 @@ T = TypeVar("T")
 _QUIET_SECONDS = 1.0
 
 
-def tracked(items: Iterable[T], total: int, label: str, show: bool | None = None) -> Iterator[T]:
+def tracked(items: Iterable[T], total: int, label: str, show: bool | None = None) -> Generator[T, None, None]:
     """Yield ``items``. By default the bar appears in terminals and notebooks, once the work proves long."""
-    appears = time.monotonic() + (0 if show else _QUIET_SECONDS)
+    asked, appears = show, time.monotonic() + _QUIET_SECONDS
     if show is None:
         show = (sys.stderr is not None and sys.stderr.isatty()) or "ipykernel" in sys.modules
     with ExitStack() as stack:
-        bar = None
+        bar = stack.enter_context(_bar(label, total)) if asked else None
         for done, item in enumerate(items, start=1):
             if show and bar is None and done < total and time.monotonic() >= appears:
-                bar = stack.enter_context(_bar())
-                bar.add_task(label, total=total)
+                bar = stack.enter_context(_bar(label, total))
             if bar is not None:
                 bar.update(bar.task_ids[0], completed=done)
             yield item
 
 
-def _bar() -> Any:
+def _bar(label: str, total: int) -> Any:
     from rich.console import Console
     from rich.progress import Progress
 
     console = Console(stderr=True)
-    return Progress(console=console, transient=console.is_terminal, redirect_stdout=False)
+    bar = Progress(console=console, transient=console.is_terminal, redirect_stdout=False)
+    bar.add_task(label, total=total)
+    return bar

@@ -2,7 +2,6 @@
 
 import inspect
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
 from typing import Any
 
 from gmmjax.choices.compute import Compute, as_compute
@@ -15,10 +14,11 @@ from gmmjax.procedures.base import Outcome, as_procedure
 from gmmjax.report.study import Study
 from gmmjax.study.checkpoints import Checkpoint
 from gmmjax.study.experiment import Experiment
-from gmmjax.study.grid import Point, points_of
+from gmmjax.study.grid import Point, named_by, points_of
 from gmmjax.study.preparation import prepare
 from gmmjax.study.results import Results
 from gmmjax.study.runner import run_study
+from gmmjax.study.tracing import check_randomness
 
 
 @in_float64
@@ -48,8 +48,8 @@ def simulate(
         A dict by name of :class:`Estimate`, :class:`Select`, :class:`Average`, :class:`SplitSample` or
         :class:`Custom` objects; or a single one.
     truth
-        The true parameters without controls: a number, a sequence, a dict by name, or a function of the grid
-        point that returns one of these. Without it, bias and coverage are left out.
+        The true parameters without controls: a number, a sequence, a dict by name, or a function of any of
+        the grid's axes that returns one of these. Without it, bias and coverage are left out.
     grid
         A dict of lists, for every combination of their values; or a list of dicts, a point each.
     reps, seed
@@ -68,11 +68,10 @@ def simulate(
     points = points_of(grid)
     _check_arguments("draw", draw, ("key",), points[0])
     if isinstance(draw, GaussianIV):
-        for point in points:
-            draw._with(point)
-        truth = _Coefficients(draw.beta) if truth is None else truth
+        points = [draw._checked(point) for point in points]
+        truth = _coefficients(draw.beta) if truth is None else truth
     if callable(truth):
-        _check_arguments("truth", truth, (), points[0])
+        _check_arguments("truth", truth, (), named_by(truth, points[0]))
     if measures is not None:
         _check_arguments("measures", measures, ("outcomes",), {})
     named = procedures if isinstance(procedures, Mapping) else {type(procedures).__name__.lower(): procedures}
@@ -81,8 +80,10 @@ def simulate(
     named = {str(name): as_procedure(procedure) for name, procedure in named.items()}
 
     experiment = Experiment(draw, named, truth, measures, compute.precision)
+    if not isinstance(draw, GaussianIV):
+        check_randomness(experiment, points[0])
     folder = None if checkpoint is None else Checkpoint(checkpoint, experiment, points, seed)
-    groups = prepare(experiment, points, (), reps, seed, compute)
+    groups = prepare(experiment, points, (), reps, seed, compute, folder.traced if folder else None)
     try:
         samples = run_study(groups, reps, compute, folder, progress)
     except KeyboardInterrupt:
@@ -91,14 +92,9 @@ def simulate(
     return Study(Results.of(samples, points, reps, seed, own_measures=measures is not None))
 
 
-@dataclass(frozen=True, eq=False)
-class _Coefficients:
-    """The truth of a ``GaussianIV`` at a grid point."""
-
-    beta: Any
-
-    def __call__(self, **point: Any) -> Any:
-        return point.get("beta", self.beta)
+def _coefficients(default: Any) -> Callable[..., Any]:
+    """The truth of a ``GaussianIV``, which a grid may vary."""
+    return lambda beta=default: beta
 
 
 def _check_arguments(name: str, function: Any, leading: tuple[str, ...], point: Point) -> None:

@@ -43,7 +43,7 @@ class Compute:
             object.__setattr__(self, "memory_limit", _bytes(self.memory_limit))
         for name in ("block_size", "devices", "threads"):
             if getattr(self, name) is not None:
-                whole_number(name, getattr(self, name))
+                object.__setattr__(self, name, whole_number(name, getattr(self, name)))
 
 
 def _bytes(limit: Any) -> int:

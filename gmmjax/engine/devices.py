@@ -4,6 +4,8 @@ import os
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
+from itertools import zip_longest
+from operator import itemgetter
 from typing import Any
 
 import jax
@@ -11,7 +13,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from gmmjax.choices.compute import Compute
-from gmmjax.engine.arrays import in_float64
+from gmmjax.engine.arrays import in_float64, is_traced
 from gmmjax.engine.identity import describe
 from gmmjax.engine.memo import Memo
 from gmmjax.engine.tuning import compiler_options
@@ -54,14 +56,11 @@ def run_once(kernel: Kernel, shared: Any, task: Any = None) -> Any:
 def run_tasks(kernel: Kernel, shared: Any, tasks: Sequence[Any], compute: Compute) -> Iterator[Any]:
     """Yield the tasks' results in order, as NumPy arrays. Every host gets every result."""
     devices = chosen_devices(compute)
-    if len(tasks) == 1:
-        yield run_once(kernel, shared, tasks[0])
+    if len(tasks) <= 1:
+        yield from (run_once(kernel, shared, task) for task in tasks)
     elif len(devices) > 1:
-        mesh = Mesh(np.array(devices), ("tasks",))
-        shared = _place(shared, mesh, PartitionSpec())
-        for start in range(0, len(tasks), len(devices)):
-            yield from _run_sharded(kernel, shared, tasks[start : start + len(devices)], mesh)
-    elif tasks:
+        yield from _run_sharded(kernel, shared, tasks, Mesh(np.array(devices), ("tasks",)))
+    else:
         yield from _run_threaded(kernel, shared, tasks, worker_count(compute))
 
 
@@ -84,17 +83,31 @@ def _run_threaded(kernel: Kernel, shared: Any, tasks: Sequence[Any], workers: in
         pool.shutdown(cancel_futures=True)
 
 
+def _run_sharded(kernel: Kernel, shared: Any, tasks: Sequence[Any], mesh: Mesh) -> Iterator[Any]:
+    """Rounds of one task a device. The next round runs while the caller handles this one's results."""
+
+    def stacked(some: Sequence[Any]) -> Any:
+        padded = [*some, *[some[-1]] * (mesh.size - len(some))]
+        return _place(jax.tree.map(lambda *parts: np.stack(parts), *padded), mesh, PartitionSpec("tasks"))
+
+    rounds = [tasks[start : start + mesh.size] for start in range(0, len(tasks), mesh.size)]
+    shared = _place(shared, mesh, PartitionSpec())
+    run = in_float64(in_float64(_executable)(kernel, shared, stacked(rounds[0]), mesh))
+    running = run(shared, stacked(rounds[0]))
+    for current, following in zip_longest(rounds, rounds[1:]):
+        finished = _gathered(running)
+        running = run(shared, stacked(following)) if following else None
+        for i in range(len(current)):
+            yield jax.tree.map(itemgetter(i), finished)
+
+
 @in_float64
-def _run_sharded(kernel: Kernel, shared: Any, tasks: Sequence[Any], mesh: Mesh) -> list[Any]:
-    padded = [*tasks, *[tasks[-1]] * (mesh.size - len(tasks))]
-    stacked = _place(jax.tree.map(lambda *parts: np.stack(parts), *padded), mesh, PartitionSpec("tasks"))
-    results = _executable(kernel, shared, stacked, mesh)(shared, stacked)
+def _gathered(results: Any) -> Any:
     if jax.process_count() > 1:
         from jax.experimental import multihost_utils
 
         results = multihost_utils.process_allgather(results, tiled=True)
-    results = jax.device_get(results)
-    return [jax.tree.map(lambda values, i=i: values[i], results) for i in range(len(tasks))]
+    return jax.device_get(results)
 
 
 @in_float64
@@ -110,6 +123,11 @@ def _place(tree: Any, mesh: Mesh, spec: PartitionSpec) -> Any:
 
 def _executable(kernel: Kernel, shared: Any, task: Any, mesh: Mesh | None) -> Any:
     leaves, structure = jax.tree.flatten((shared, task))
+    if is_traced(leaves):
+        raise InputError(
+            "This function needs real data, so it cannot run under jax.jit or inside a study. In a study, "
+            "use the procedures Estimate, Select and Average."
+        )
     key = (describe((kernel, _static_parts(structure))), structure, tuple(map(jax.typeof, leaves)), mesh)
     return _executables.get(key, lambda: _compile(kernel, shared, task, mesh))
 
@@ -118,7 +136,9 @@ def _static_parts(structure: Any) -> list[Any]:
     return [structure.node_data(), *map(_static_parts, structure.children())]
 
 
-def _compile(kernel: Kernel, shared: Any, task: Any, mesh: Mesh | None) -> Any:
+def program(kernel: Kernel, mesh: Mesh | None = None) -> Any:
+    """The kernel as a jitted function. With a mesh, the tasks have a first axis that runs over devices."""
+
     # A new function each time, because JAX would reuse its trace of a kernel that it has seen.
     def run(shared: Any, task: Any) -> Any:
         # GPUs would otherwise multiply float32 matrices with 10-bit mantissas.
@@ -134,7 +154,11 @@ def _compile(kernel: Kernel, shared: Any, task: Any, mesh: Mesh | None) -> Any:
         function = jax.shard_map(
             run, mesh=mesh, in_specs=(PartitionSpec(), spec), out_specs=spec, check_vma=False
         )
-    lowered = jax.jit(function).lower(shared, task)
+    return jax.jit(function)
+
+
+def _compile(kernel: Kernel, shared: Any, task: Any, mesh: Mesh | None) -> Any:
+    lowered = program(kernel, mesh).lower(shared, task)
     try:
         return lowered.compile(compiler_options(jax.default_backend(), getattr(kernel, "brief", False)))
     except jax.errors.JaxRuntimeError:

@@ -53,14 +53,14 @@ class GaussianIV:
 
     def __post_init__(self) -> None:
         covariance = self._covariance()
-        if not is_traced(self.n) and (np.ndim(self.n) or self.n != int(self.n) or self.n <= len(covariance)):
+        if not is_traced(self.n) and not _is_whole_above(self.n, len(covariance)):
             raise InputError(f"n must be a whole number above k + p + 1 = {len(covariance)}, not {self.n!r}.")
         if not is_traced(covariance):
             matrix = np.asarray(covariance)
             if not np.allclose(matrix, matrix.T) or np.linalg.eigvalsh(matrix)[0] <= 0:
                 raise InputError(
-                    "The covariance of (z, v, u) is not symmetric and positive definite. Check z_cov and v_cov, "
-                    "and make rho or z_u_cov smaller."
+                    "The covariance of (z, v, u) is not symmetric and positive definite. Check z_cov and "
+                    "v_cov, and make rho or z_u_cov smaller."
                 )
 
     def __call__(self, key: Array, **changes: Any) -> LinearIV:
@@ -79,6 +79,11 @@ class GaussianIV:
         for name in changes.keys() - set(known):
             raise unknown_name("parameter of GaussianIV", name, known)
         return replace(self, **changes)
+
+    def _checked(self, point: dict[str, Any]) -> dict[str, Any]:
+        """A grid point with its lists as arrays, which can be traced."""
+        self._with(point)
+        return {name: np.array(v, float) if isinstance(v, list | tuple) else v for name, v in point.items()}
 
     def _pi(self) -> Array:
         pi = _numbers("pi", self.pi)
@@ -105,6 +110,11 @@ class GaussianIV:
         return namespace(blocks).block(blocks)
 
 
+def _is_whole_above(value: Any, least: int) -> bool:
+    number = np.asarray(value)
+    return number.shape == () and number.dtype.kind in "iuf" and value > least and float(value).is_integer()
+
+
 def _numbers(name: str, value: Any) -> Array:
     if is_traced(value):
         return jnp.asarray(value, float)
@@ -120,14 +130,13 @@ def _numbers(name: str, value: Any) -> Array:
 class _Sample(LinearIV):
     """A square root of the cross-products, which is turned into rows only if something reads them."""
 
-    _arrays = ("_factor", "_n", "_frame_key", "_layout")
+    _arrays = ("_factor", "_n", "_frame_key", "_layout")  # type: ignore[assignment]
 
     def __init__(self, factor: Columns, n: Array, frame_key: Array) -> None:
         self._factor, self._n, self._frame_key, self._layout = factor, n, frame_key, Layout()
         k, p = factor.z.shape[1], factor.x.shape[1]
-        self._names = Names(
-            *(tuple(f"{s}{i + 1}" for i in range(m)) for s, m in (("z", k), ("x", p))), dependent="y"
-        )
+        moments, params = (tuple(f"{s}{i + 1}" for i in range(m)) for s, m in (("z", k), ("x", p)))
+        self._names = Names(moments, params, dependent="y")
 
     @property
     def nobs(self) -> int:

@@ -10,10 +10,12 @@ from gmmjax.choices.method import Method
 from gmmjax.criteria.base import Context
 from gmmjax.engine.arrays import Array
 from gmmjax.engine.problem import Problem
+from gmmjax.engine.sweep import MOST_UNITS
 from gmmjax.engine.tuning import Tuning
 from gmmjax.errors import InputError
 from gmmjax.models.base import Model
 from gmmjax.search.choose import Choice, choose
+from gmmjax.search.planning import refuse_above
 from gmmjax.search.request import Request
 
 
@@ -81,6 +83,7 @@ class Workspace:
     def choice(self, request: Request) -> Choice:
         """The winner. Every request with this method and space is settled in the same pass."""
         if request not in self._choices:
+            refuse_above(MOST_UNITS, request.space, "of the fastest engine")
             alike = [
                 other
                 for other in self._requests
@@ -110,9 +113,12 @@ class Procedure:
 
 
 def as_procedure(value: Any) -> Procedure:
+    if isinstance(value, type) and issubclass(value, Procedure):
+        raise InputError(f"The procedure is the class {value.__name__}. Call it: {value.__name__}(...).")
     if not isinstance(value, Procedure):
+        what = repr(value) if isinstance(value, str) else f"A {type(value).__name__}"
         raise InputError(
-            f"{value!r} is not a procedure. Use Estimate(), Select(criterion), Average(weights), "
+            f"{what} is not a procedure. Use Estimate(), Select(criterion), Average(weights), "
             "SplitSample(criterion) or Custom(function); give several as a dict by name."
         )
     return value

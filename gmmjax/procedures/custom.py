@@ -8,7 +8,7 @@ import jax.numpy as jnp
 
 from gmmjax.choices.user_code import explained
 from gmmjax.engine.records import Status, first_failure
-from gmmjax.errors import InputError
+from gmmjax.errors import InputError, counted
 from gmmjax.procedures.base import Outcome, Procedure, Workspace
 
 
@@ -35,12 +35,19 @@ class Custom(Procedure):
         has_measures = isinstance(result, tuple) and len(result) == 2 and isinstance(result[1], dict)
         estimates, measures = result if has_measures else (result, {})
         p = len(work.model._names.params)
-        params = jnp.asarray(estimates, float).ravel()
-        measures = {str(name): jnp.asarray(value) for name, value in measures.items()}
+        try:
+            params = jnp.asarray(estimates, float).ravel()
+            measures = {str(name): jnp.asarray(value) for name, value in measures.items()}
+        except (TypeError, ValueError):
+            raise InputError(
+                "The procedure's function must return an array of estimates, or that and a dict of numbers, "
+                f"not {type(result).__name__}."
+            ) from None
         if len(params) != p or any(value.shape not in ((), (p,)) for value in measures.values()):
             raise InputError(
-                f"The procedure's function must return {p} estimates, one for each parameter but the controls "
-                f"(it gave {len(params)}), and each of its measures must have shape () or ({p},)."
+                f"The procedure's function must return {counted(p, 'estimate')}, one for each parameter "
+                f"but the controls (it gave {len(params)}), and each of its measures must have shape () or "
+                f"({p},)."
             )
         status = first_failure((jnp.isfinite(params).all(), Status.NONFINITE))
         return Outcome(params, work.truth, status, measures=measures)

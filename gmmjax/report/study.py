@@ -42,17 +42,21 @@ class Study:
         """A row for each figure: ``procedure``, ``measure``, ``parameter``, ``value`` and its ``mc_se``.
 
         The measures are ``mean_bias``, ``median_bias``, ``rmse``, ``iqr``, ``coverage``, ``median_width`` and
-        the count of ``failures``. A selecting procedure adds ``mean_size``, and ``inclusion`` for each moment,
-        which ``parameter`` then names. Failed replications are left out of every other figure.
+        the count of ``failures``. A selecting procedure adds ``mean_size``, and ``inclusion`` for each
+        moment, which ``parameter`` then names. Failed replications are left out of every other figure.
         """
         return self._labelled(self._results.figures)
+
+    def to_frame(self) -> pd.DataFrame:
+        """The same frame as :meth:`summary`."""
+        return self.summary()
 
     def frequencies(self) -> pd.DataFrame:
         """How often each set was chosen: ``procedure``, ``selected`` (a tuple), ``value`` and ``mc_se``."""
         return self._labelled(self._results.frequencies)
 
     def replications(self) -> pd.DataFrame:
-        """A row for each replication, procedure and parameter, with its status, estimate, set and measures."""
+        """A row for each replication, procedure and parameter: its status, estimate, set and measures."""
         if not self._results.samples:
             raise InputError(
                 "This study holds no per-replication results. Save it with replications=True, and run it "
@@ -67,7 +71,7 @@ class Study:
         return self._labelled(frame[["point", "procedure", *frame.columns.drop(["point", "procedure"])]])
 
     def table(self, measures: Any = None) -> Summary:
-        """The figures of some measures side by side, as text, HTML, LaTeX or CSV; by default the main ones."""
+        """Some measures side by side, as text, HTML, LaTeX or CSV; by default the main ones."""
         return self._table(measures, None)
 
     def plot(self, measure: str | None = None, *, x: str | None = None, path: PathLike | None = None) -> Any:

@@ -9,17 +9,18 @@ import jax.numpy as jnp
 import numpy as np
 
 from gmmjax.choices.user_code import explained
-from gmmjax.engine.arrays import Array, cast_floats
+from gmmjax.engine.arrays import Array, cast_floats, is_traced
 from gmmjax.engine.records import Status
 from gmmjax.engine.tuning import Tuning
 from gmmjax.errors import InputError, quoted
 from gmmjax.models.base import Model
 from gmmjax.procedures.base import Outcome, Procedure, Workspace
-from gmmjax.study.grid import Point
+from gmmjax.study.grid import RESERVED, Point, named_by
 
 #: Results by ``(procedure, field)``. A field is one of ``FIELDS``, or the name of a measure.
 Columns = dict[tuple[str, str], Array]
 FIELDS = ("estimate", "std_error", "status", "included", "truth")
+_STANDARD_MEASURES = ("mean", "median", "mean_bias", "median_bias", "rmse", "iqr", "failures")
 #: No replication has this number, so the procedures' own draws are apart from the data's.
 _PROCEDURE_STREAM = 2**32 - 1
 
@@ -46,18 +47,20 @@ class Experiment:
             model = self.draw(key, *data, **point)
         if not isinstance(model, Model):
             raise InputError(
-                f"The draw function must return a model, such as gmmjax.LinearIV(y, x, z), not {type(model).__name__}."
+                "The draw function must return a model, such as gmmjax.LinearIV(y, x, z), not "
+                f"{type(model).__name__}."
             )
         return cast_floats(model, jnp.float64)
 
     def true_params(self, model: Model, point: Point) -> Array:
         """Shape (p,), without controls; or ``None``."""
         with explained("The truth function"):
-            truth = self.truth(**point) if callable(self.truth) else self.truth
+            truth = self.truth(**named_by(self.truth, point)) if callable(self.truth) else self.truth
         if truth is None:
             return None
         names = model._names.params
         if isinstance(truth, Mapping) or hasattr(truth, "to_dict"):
+            truth = _entries(truth)
             if missing := [name for name in names if name not in truth]:
                 raise InputError(
                     f"truth has no value for {quoted(missing)}. The parameters are {quoted(names)}."
@@ -71,6 +74,8 @@ class Experiment:
             ) from None
         if len(values) not in (1, len(names), len(model.param_names)):
             raise InputError(f"truth has {len(values)} values. Give one for each of {quoted(names)}.")
+        if not is_traced(truth) and not np.isfinite(np.asarray(truth, float)).all():
+            raise InputError(f"truth must be finite, not {truth!r}. Leave it out if it is unknown.")
         return jnp.broadcast_to(values[-len(names) :], len(names))
 
     def replicate(
@@ -82,6 +87,8 @@ class Experiment:
         outcomes = {name: procedure._run(work) for name, procedure in self.procedures.items()}
         if self.measures is not None:
             return self._own_measures(outcomes)
+        for outcome in outcomes.values():
+            _check_names(outcome.measures, {*FIELDS, *RESERVED, "point", *point, *_STANDARD_MEASURES})
         return {
             (name, field): value
             for name, outcome in outcomes.items()
@@ -95,11 +102,29 @@ class Experiment:
             values = self.measures(outcomes)
         if not isinstance(values, Mapping) or not values or any(np.shape(value) for value in values.values()):
             raise InputError("The measures function must return a dict with one number for each name.")
+        _check_names(values, {"failures"})
         worked = jnp.stack([_status(outcome) == Status.OK for outcome in outcomes.values()]).all()
         return {
             ("", str(name)): jnp.where(worked, jnp.asarray(value, float), jnp.nan)
             for name, value in values.items()
         }
+
+
+def _entries(truth: Any) -> dict[str, Any]:
+    """An array ``beta`` also stands for ``beta[0]``, ``beta[1]`` and so on, as in a model's ``start``."""
+    entries = {str(name): value for name, value in truth.items()}
+    for name, value in list(entries.items()):
+        array = jnp.asarray(value) if is_traced(value) else np.asarray(value)
+        entries |= {f"{name}[{','.join(map(str, at))}]": array[at] for at in np.ndindex(array.shape) if at}
+    return entries
+
+
+def _check_names(measures: Mapping[str, Any], taken: set[str]) -> None:
+    if clashes := measures.keys() & taken:
+        raise InputError(
+            f"A measure cannot be named {quoted(sorted(clashes))}: the results or the grid use that name. "
+            "Rename it."
+        )
 
 
 def _status(outcome: Outcome) -> Array:
@@ -108,8 +133,6 @@ def _status(outcome: Outcome) -> Array:
 
 
 def _fields(outcome: Outcome) -> dict[str, Array]:
-    if taken := outcome.measures.keys() & set(FIELDS):
-        raise InputError(f"A measure cannot be named {quoted(sorted(taken))}. Rename it.")
     values = (outcome.params, outcome.std_errors, _status(outcome), outcome.included, outcome.truth)
     return {
         name: value for name, value in zip(FIELDS, values, strict=True) if value is not None

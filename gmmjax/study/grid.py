@@ -1,17 +1,19 @@
 """A study's grid: its points, their labels, and which of them can share a compilation."""
 
-from collections.abc import Iterable, Mapping, Sequence
+import inspect
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from itertools import product
 from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from gmmjax.engine.identity import describe, without_addresses
 from gmmjax.errors import InputError, quoted
 
 Point = dict[str, Any]
 #: The other columns of a study's frames.
-_RESERVED = {
+RESERVED = {
     "procedure",
     "measure",
     "parameter",
@@ -53,7 +55,7 @@ def points_of(grid: Any) -> list[Point]:
         isinstance(n, str) for n in points[0]
     ):
         raise InputError("Every point of the grid must name the same arguments of draw, as strings.")
-    if taken := _RESERVED & points[0].keys():
+    if taken := RESERVED & points[0].keys():
         raise InputError(
             f"The results use {quoted(sorted(taken))} as a column name. Rename that axis of the grid."
         )
@@ -61,14 +63,23 @@ def points_of(grid: Any) -> list[Point]:
 
 
 def _axis(values: Any) -> list[Any]:
-    several = isinstance(values, Iterable) and not isinstance(values, str) and getattr(values, "ndim", 1)
-    return [_plain(value) for value in (values if several else [values])]
+    if isinstance(values, set | frozenset):
+        raise InputError("An axis of the grid is a set, which has no order. Give a list.")
+    single = not isinstance(values, Iterable) or isinstance(values, str | Mapping)
+    return [_plain(value) for value in ([values] if single or getattr(values, "ndim", 1) == 0 else values)]
 
 
 def _plain(value: Any) -> Any:
     if hasattr(value, "__array__"):
         return np.array(value) if np.ndim(value) else np.asarray(value).item()
     return value
+
+
+def named_by(function: Callable[..., Any], point: Point) -> Point:
+    """The part of a point that a function has arguments for."""
+    arguments = inspect.signature(function).parameters
+    takes_all = any(argument.kind is argument.VAR_KEYWORD for argument in arguments.values())
+    return {name: value for name, value in point.items() if takes_all or name in arguments}
 
 
 def label(value: Any) -> Any:
@@ -79,7 +90,7 @@ def label(value: Any) -> Any:
         return label(value.tolist())
     if isinstance(value, list | tuple):
         return tuple(map(label, value))
-    return getattr(value, "__name__", None) or repr(value)
+    return getattr(value, "__name__", None) or without_addresses(repr(value))
 
 
 def numeric_axes(points: Sequence[Point]) -> list[str]:
@@ -101,14 +112,13 @@ def groups_of(points: Sequence[Point], traced: Sequence[str]) -> list[Group]:
     """Whole numbers are traced as floats, in which their powers cannot overflow."""
 
     def identity(value: Any) -> Any:
-        plain = isinstance(value, bool | int | float | str | np.ndarray | list | tuple)
-        return repr(label(value)) if plain else id(value)
+        plain = isinstance(value, bool | int | float | str | np.ndarray | list | tuple | dict)
+        return describe(value) if plain else id(value)
 
-    members: dict[tuple[Any, ...], list[int]] = {}
+    members: dict[Any, list[int]] = {}
     for number, point in enumerate(points):
-        members.setdefault(
-            tuple(identity(point[name]) for name in points[0] if name not in traced), []
-        ).append(number)
+        shared = tuple(identity(point[name]) for name in points[0] if name not in traced)
+        members.setdefault(shared if traced else number, []).append(number)
     return [
         Group(
             tuple(numbers),

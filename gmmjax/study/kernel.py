@@ -82,7 +82,7 @@ class Replicator:
     def rows_of(self, columns: Columns, span: Span) -> Columns:
         """The part of a task's result that was asked for."""
         if self.experiment.measures is not None:
-            return columns
+            return dict(columns)
         offset = span.start % self.block
         return {
             name: values[offset : offset + span.stop - span.start].copy() for name, values in columns.items()

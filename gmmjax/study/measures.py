@@ -36,22 +36,22 @@ def mean_of(values: np.ndarray) -> tuple[float, float]:
     mean = values.mean()
     if values.dtype == bool:
         return mean, np.sqrt(mean * (1 - mean) / len(values))
-    return mean, values.std(ddof=1) / np.sqrt(len(values)) if len(values) > 1 and np.isfinite(
-        mean
-    ) else np.nan
+    if len(values) == 1 or not np.isfinite(mean):
+        return mean, np.nan
+    return mean, values.std(ddof=1) / np.sqrt(len(values))
 
 
 def quantile_of(values: np.ndarray, share: float = 0.5) -> tuple[float, float]:
     """The error comes from the order statistics that bound a 95% interval, so it needs no density."""
-    if not len(values):
+    if not len(values) or np.isnan(values).any():
         return np.nan, np.nan
-    ordered, position = np.sort(values), share * (len(values) - 1)
+    ordered, position = np.sort(values.astype(float, copy=False)), share * (len(values) - 1)
     below, above = ordered[int(np.floor(position))], ordered[int(np.ceil(position))]
     reach = _Z * np.sqrt(share * (1 - share) * len(values))
     low, high = ordered[
         np.clip(np.rint([position - reach, position + reach]), 0, len(values) - 1).astype(int)
     ]
-    value = below if below == above else below + (above - below) * (position % 1)
+    value = below if below == above else below * (1 - position % 1) + above * (position % 1)
     return value, np.nan if len(values) == 1 else 0.0 if low == high else (high - low) / (2 * _Z)
 
 
@@ -97,7 +97,7 @@ def _figures(used: dict[str, np.ndarray], sample: Sample) -> Iterator[tuple[str,
         if measure not in FIELDS:
             by_name = {"": values} if values.ndim == 1 else dict(zip(sample.params, values.T, strict=True))
             for name, series in by_name.items():
-                if measure.endswith("width"):
+                if measure.rpartition("_")[2] == "width":
                     yield measure.removesuffix("width") + "median_width", name, quantile_of(series)
                 else:
                     yield measure, name, mean_of(series)

@@ -1,6 +1,5 @@
 """A trial of the experiment, which finds its faults early and settles how it is batched."""
 
-import re
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -12,7 +11,7 @@ import numpy as np
 from gmmjax.choices.compute import Compute
 from gmmjax.engine.arrays import Array
 from gmmjax.engine.devices import worker_count
-from gmmjax.engine.identity import describe, digest
+from gmmjax.engine.identity import describe, digest, without_addresses
 from gmmjax.engine.memo import Memo
 from gmmjax.engine.tuning import Tuning
 from gmmjax.models.base import Names
@@ -21,6 +20,7 @@ from gmmjax.study.experiment import Experiment
 from gmmjax.study.footprint import Footprint, footprint
 from gmmjax.study.grid import Group, Point, groups_of, numeric_axes
 from gmmjax.study.kernel import Inputs, Replicator, seed_data
+from gmmjax.study.tracing import constants
 
 _footprints: Memo[Footprint] = Memo()
 
@@ -41,8 +41,12 @@ def prepare(
     reps: int,
     seed: int,
     compute: Compute,
+    only: Sequence[str] | None = None,
 ) -> list[Prepared]:
-    """Trace as many axes as the experiment allows, since each fixed value is a compilation of its own."""
+    """Trace as many axes as the experiment allows, since each fixed value is a compilation of its own.
+
+    ``only`` names the axes that may be traced; by default any may.
+    """
 
     def prepared(traced: Sequence[str]) -> list[Prepared]:
         return [_prepare(experiment, group, data, reps, seed, compute) for group in groups_of(points, traced)]
@@ -54,7 +58,7 @@ def prepare(
             return False
         return True
 
-    drawable = [axis for axis in numeric_axes(points) if can_draw(axis)]
+    drawable = [axis for axis in numeric_axes(points) if (only is None or axis in only) and can_draw(axis)]
     # A procedure may need the value of n where the draw does not.
     fractional = [axis for axis in drawable if any(np.any(point[axis] % 1) for point in points)]
     for traced in filter(None, dict.fromkeys(map(tuple, (drawable, fractional)))):
@@ -88,7 +92,8 @@ def _prepare(
         trial.n_sets * n_points,
         -(-reps // worker_count(compute)),
     )
-    most_blocks = tuning.blocks_in_task(block * n_points * size.results)
+    # A task returns room for all its blocks, which on an accelerator may be far more than the study.
+    most_blocks = min(tuning.blocks_in_task(block * n_points * size.results), -(-reps // block))
     brief = tuning.is_brief(trial.n_sets, trial.iterative, size.total_shared + size.total_own)
     kernel = replace(
         kernel, brief=brief, block=min(block, reps), point_block=point_block, most_blocks=most_blocks
@@ -120,10 +125,8 @@ def _trace_design(experiment: Experiment, group: Group, data: tuple[Any, ...]) -
         return [jnp.asarray(leaf) for leaf in jax.tree.leaves(model)], experiment.true_params(model, point)
 
     trace = jax.make_jaxpr(design)(seed_data(0), data, _first_point(group))
-    without_addresses = re.sub(r"0x[0-9a-f]+", "", str(trace))
-    return trials[0]._replace(
-        digest=digest(describe((without_addresses, trace.consts, trials[0].digest)).encode())
-    )
+    content = (without_addresses(str(trace)), list(constants(trace)), trials[0].digest)
+    return trials[0]._replace(digest=digest(describe(content).encode()))
 
 
 def _first_point(group: Group) -> Point:

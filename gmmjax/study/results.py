@@ -82,7 +82,9 @@ class Results:
         figures, frequencies = frame("figures", measures.Figure), frame("frequencies", measures.Frequency)
         samples = [
             Sample(
-                *(tuple(sample[field]) for field in ("numbers", "params", "moments")),
+                tuple(sample["numbers"]),
+                tuple(sample["params"]),
+                tuple(sample["moments"]),
                 {(procedure, field): next(remaining) for procedure, field in sample["columns"]},
             )
             for sample in header["samples"]

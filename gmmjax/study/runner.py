@@ -1,8 +1,10 @@
 """Run a prepared study part by part, reusing the parts that a checkpoint holds."""
 
-from collections.abc import Iterator, Sequence
-from itertools import islice
-from typing import NamedTuple
+from collections.abc import Generator, Sequence
+from contextlib import closing
+from functools import partial
+from itertools import islice, pairwise
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -44,33 +46,40 @@ def run_study(
     progress: bool | None = None,
     label: str = "Simulating",
 ) -> list[Sample]:
+    """Each group's results. With a checkpoint, stored parts are reused and new ones written as they end."""
+    if checkpoint:
+        checkpoint.claim(groups)
     n_parts = max(_PARTS // len(groups), _FEWEST_PARTS)
     work = []
     for group in groups:
-        stored, certain = checkpoint.parts(group, reps) if checkpoint else ({}, True)
-        if checkpoint and stored and not certain:
-            first = min(stored)
-            again = _results(_Work(group, {}, {first: _tasks(first, group.kernel)}), compute)
-            checkpoint.confirm(stored[first], _combined(list(again), group.kernel))
+        stored = checkpoint.parts(group, reps, partial(_run_part, group, compute)) if checkpoint else {}
         missing = _missing_parts(list(stored), reps, n_parts, group.kernel.block)
         work.append(_Work(group, stored, {part: _tasks(part, group.kernel) for part in missing}))
 
     total = sum(len(tasks) for item in work for tasks in item.missing.values())
-    results = tracked((result for item in work for result in _results(item, compute)), total, label, progress)
     samples = []
-    for group, parts, missing_parts in work:
-        for part, tasks in missing_parts.items():
-            parts[part] = _combined(list(islice(results, len(tasks))), group.kernel)
-            if checkpoint:
-                checkpoint.write(group, part, parts[part])
-        columns = _combined([parts.pop(part) for part in sorted(parts)], group.kernel)
-        samples.append(Sample(group.numbers, group.names.params, group.names.moments, columns))
-    next(results, None)
+    # Closing stops the workers and the bar at once, even where a notebook keeps the traceback alive.
+    with (
+        closing(_results(work, compute)) as finished,
+        closing(tracked(finished, total, label, progress)) as results,
+    ):
+        for group, parts, missing_parts in work:
+            for part, tasks in missing_parts.items():
+                parts[part] = _combined(list(islice(results, len(tasks))), group.kernel)
+                if checkpoint:
+                    checkpoint.write(group, part, parts[part])
+            columns = _combined([parts.pop(part) for part in sorted(parts)], group.kernel)
+            samples.append(Sample(group.numbers, group.names.params, group.names.moments, columns))
     return samples
 
 
+def _run_part(group: Prepared, compute: Compute, part: Span) -> Columns:
+    work = _Work(group, {}, {part: _tasks(part, group.kernel)})
+    return _combined(list(_results([work], compute)), group.kernel)
+
+
 def _missing_parts(stored: Sequence[Span], reps: int, n_parts: int, block: int) -> list[Span]:
-    """The cuts do not depend on what is stored, so that a resumed run adds things up as an unbroken one does."""
+    """The cuts do not depend on what is stored, so a resumed run adds up as an unbroken one does."""
     length = block * -(-reps // (block * n_parts))
     missing, start = [], 0
     for done in [*sorted(stored), Span(reps, reps)]:
@@ -86,17 +95,19 @@ def _tasks(part: Span, kernel: Replicator) -> list[Span]:
 def _cut(span: Span, length: int) -> list[Span]:
     """Cut at the multiples of ``length``."""
     cuts = [span.start, *range((span.start // length + 1) * length, span.stop, length), span.stop]
-    return [Span(start, stop) for start, stop in zip(cuts, cuts[1:], strict=False) if start < stop]
+    return [Span(start, stop) for start, stop in pairwise(cuts) if start < stop]
 
 
-def _results(work: _Work, compute: Compute) -> Iterator[Columns]:
-    tasks = [task for tasks in work.missing.values() for task in tasks]
-    kernel = work.prepared.kernel
-    arrays = [Span(*map(np.int64, task)) for task in tasks]
-    for task, columns in zip(tasks, run_tasks(kernel, work.prepared.inputs, arrays, compute), strict=True):
-        yield kernel.rows_of(columns, task)
+def _results(work: Sequence[_Work], compute: Compute) -> Generator[Columns, None, None]:
+    for group, _, missing in work:
+        tasks = [task for tasks in missing.values() for task in tasks]
+        arrays = [Span(*map(np.int64, task)) for task in tasks]
+        for task, columns in zip(tasks, run_tasks(group.kernel, group.inputs, arrays, compute), strict=True):
+            yield group.kernel.rows_of(columns, task)
 
 
 def _combined(pieces: list[Columns], kernel: Replicator) -> Columns:
-    join = np.concatenate if kernel.experiment.measures is None else sum
-    return {name: join([piece[name] for piece in pieces]) for name in pieces[0]}  # type: ignore[operator]
+    """Empties the pieces as it goes. A measure that an earlier release did not store is left out."""
+    join: Any = np.concatenate if kernel.experiment.measures is None else sum
+    names = [name for name in pieces[-1] if all(name in piece for piece in pieces)]
+    return {name: join([piece.pop(name) for piece in pieces]) for name in names}
