@@ -50,6 +50,7 @@ from .errors import StorageError as StorageError
 from .inference.confidence_set import ConfidenceSet as ConfidenceSet
 from .inference.hypothesis import HypothesisTest as HypothesisTest
 from .inference.simulated import SimulatedInterval as SimulatedInterval
+from .models.combined import CombinedIV as CombinedIV
 from .models.gaussian import GaussianIV as GaussianIV
 from .models.linear import LinearIV as LinearIV
 from .models.nonlinear import MomentModel as MomentModel

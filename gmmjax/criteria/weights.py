@@ -21,8 +21,8 @@ def as_weights(value: Any) -> Weights:
         raise InputError(f"The weights are the class {value.__name__}. Call it: {value.__name__}(...).")
     if not isinstance(value, Weights):
         raise InputError(
-            f"The weights cannot be {value!r}. To average all sets, use Exponential(criterion). To average the "
-            "estimates on the valid moments and on all, use EmpiricalOptimal(valid), JamesStein(valid) or "
-            "Pretest(valid)."
+            f"The weights cannot be {value!r}. To average all sets, use Exponential(criterion). To average "
+            "the estimates on the valid moments and on all, use EmpiricalOptimal(valid), JamesStein(valid) "
+            "or Pretest(valid)."
         )
     return value

@@ -1,6 +1,6 @@
 """The running reduction for averaging: sums over sets, weighted by ``exp(-kappa * score / 2)``."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import reduce
 from typing import NamedTuple
 
@@ -10,8 +10,7 @@ from jax import lax
 
 from gmmjax.engine.arrays import Array, namespace
 from gmmjax.engine.plan import Block
-from gmmjax.engine.problem import Problem
-from gmmjax.engine.records import all_coefficients
+from gmmjax.engine.records import SetFit
 from gmmjax.engine.screen import Scorer
 from gmmjax.engine.space import Space
 
@@ -23,20 +22,20 @@ class Pool(NamedTuple):
     best: Array
     total: Array
     squares: Array
-    #: In the order of ``all_coefficients``.
-    coefficients: Array
+    #: Of whatever is averaged.
+    values: Array
     #: For each moment, the weight of the sets that hold it.
     inclusion: Array
 
     @classmethod
-    def empty(cls, problem: Problem) -> "Pool":
-        zero, count = jnp.zeros(()), problem.n_params + problem.n_kept
-        return cls(zero + jnp.inf, zero, zero, jnp.zeros(count), jnp.zeros(problem.n_moments))
+    def empty(cls, n_values: int, n_moments: int) -> "Pool":
+        zero = jnp.zeros(())
+        return cls(zero + jnp.inf, zero, zero, jnp.zeros(n_values), jnp.zeros(n_moments))
 
     def against(self, best: Array, kappa: Array) -> "Pool":
         """The same sums, relative to a score that is no higher."""
         factor = relative_weights(self.best, best, kappa)
-        scaled = (self.total, self.squares * factor, self.coefficients, self.inclusion)
+        scaled = (self.total, self.squares * factor, self.values, self.inclusion)
         return Pool(best, *(factor * values for values in scaled))
 
     def merged(self, other: "Pool", kappa: Array) -> "Pool":
@@ -57,8 +56,10 @@ def relative_weights(scores: Array, best: Array, kappa: Array) -> Array:
         return xp.where(scores < xp.inf, xp.exp(kappa / 2 * (best - scores)), 0)
 
 
-def pool_block(block: Block, scorer: Scorer, space: Space, kappa: Array) -> Pool:
-    """One block's sums. Padding, failed sets and scores that are not finite take no weight."""
+def pool_block(
+    block: Block, scorer: Scorer, space: Space, kappa: Array, values: Callable[[SetFit], Array]
+) -> Pool:
+    """One block's sums of ``values`` (d, N). Padding, failed sets and scores that are not finite take no weight."""
     scores = []
     for added, fits in block.leaves:
         score = scorer.scores(fits)
@@ -69,13 +70,13 @@ def pool_block(block: Block, scorer: Scorer, space: Space, kappa: Array) -> Pool
     best = lax.optimization_barrier(reduce(jnp.minimum, scores)).min()
     weights = lax.optimization_barrier([relative_weights(score, best, kappa) for score in scores])
     weighted = [
-        jnp.where(weight > 0, weight * all_coefficients(fits), 0)
+        jnp.where(weight > 0, weight * values(fits), 0)
         for weight, (_, fits) in zip(weights, block.leaves, strict=True)
     ]
-    total, squares, coefficients = lax.optimization_barrier(
+    total, squares, sums = lax.optimization_barrier(
         (sum(weights), sum(weight**2 for weight in weights), sum(weighted))
     )
-    return Pool(best, total.sum(), squares.sum(), coefficients.sum(-1), _inclusion(block, weights, total))
+    return Pool(best, total.sum(), squares.sum(), sums.sum(-1), _inclusion(block, weights, total))
 
 
 def _inclusion(block: Block, weights: Sequence[Array], total: Array) -> Array:

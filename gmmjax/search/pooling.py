@@ -1,6 +1,8 @@
-"""An exponentially weighted average as one traced function, for a study to batch over its replications."""
+"""Exponentially weighted sums over sets as traced functions, which a study batches over its replications."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,50 +11,67 @@ from gmmjax.criteria.base import Context, Criterion, Rule
 from gmmjax.engine.arrays import Array
 from gmmjax.engine.batching import in_blocks_of
 from gmmjax.engine.linear import LinearStatistics
-from gmmjax.engine.plan import Block, Share
+from gmmjax.engine.plan import Block, Plan, Share
 from gmmjax.engine.pool import Pool, pool_block
 from gmmjax.engine.problem import Problem
-from gmmjax.engine.records import SetFit, Status, all_coefficients, map_sets
+from gmmjax.engine.records import SetFit, all_coefficients, map_sets
 from gmmjax.engine.tuning import Tuning
 from gmmjax.search.choose import all_fits
 from gmmjax.search.planning import plan_for
 
 
-def pool(criterion: Criterion, kappa: float, context: Context, tuning: Tuning) -> Pool:
-    """The weighted sums over all of the context's sets."""
-    rule = criterion._bind(context)
-    if everything := all_fits(context, tuning):
-        return unless_set_aside(pool_fits(everything[0], rule, context, kappa), rule, context)
-    plan = plan_for(context.space, context.problem, tuning)
+class Pooling(NamedTuple):
+    """A criterion's weights on one data set, and what they average."""
 
-    def streamed(data: tuple[Problem, Array]) -> Pool:
-        problem, allowed = data
-        scorer = criterion._bind(replace(context, problem=problem, allowed=allowed)).scorer
+    context: Context
+    rule: Rule
+    kappa: Array
+    #: From a block of fits to shape (d, N).
+    values: Callable[[SetFit], Array] = all_coefficients
+
+    def of_fits(self, fits: SetFit) -> Pool:
+        """The sums over sets that are already fitted."""
+        size, allowed = fits.size, self.context.allowed
+        if allowed is not None:
+            size = jnp.where((allowed[:, None] | ~fits.included).all(0), size, 0)
+        return self._of_block(Block(jnp.arange(len(size)), size, [(0, fits)]))
+
+    def of_share(self, plan: Plan, share: Share, n_values: int) -> Pool:
+        """The sums over a share of the plan's sets, in memory that does not grow with their number."""
 
         def step(sums: Pool, block: Block) -> Pool:
-            return sums.merged(pool_block(block, scorer, plan.space, kappa), kappa)
+            return sums.merged(self._of_block(block), self.kappa)
 
-        return plan.fold(problem, step, Pool.empty(problem), Share(), allowed)
+        start = Pool.empty(n_values, self.context.problem.n_moments)
+        return plan.fold(self.context.problem, step, start, share, self.context.allowed)
 
-    if isinstance(context.problem, LinearStatistics):
-        streamed = in_blocks_of(tuning.screens(plan.block_bytes(context.problem)), streamed)
-    return unless_set_aside(streamed((context.problem, context.allowed)), rule, context)
+    def of_full(self) -> Pool:
+        """All the weight on the full set, as after a failed pretest."""
+        full = map_sets(lambda values: values[..., None], self.context.full)
+        # The full set need not be of a size that the space holds.
+        block = Block(jnp.zeros(1, int), jnp.full(1, self.context.space.width), [(0, full)])
+        return self._of_block(block)
+
+    def _of_block(self, block: Block) -> Pool:
+        return pool_block(block, self.rule.scorer, self.context.space, self.kappa, self.values)
 
 
-def pool_fits(fits: SetFit, rule: Rule, context: Context, kappa: Array) -> Pool:
-    """The weighted sums over sets that are already fitted."""
-    size = fits.size
-    if context.allowed is not None:
-        size = jnp.where((context.allowed[:, None] | ~fits.included).all(0), size, 0)
-    return pool_block(Block(jnp.arange(len(size)), size, [(0, fits)]), rule.scorer, context.space, kappa)
+def pool(criterion: Criterion, kappa: float, context: Context, tuning: Tuning) -> Pool:
+    """The weighted sums of the coefficients over all of the context's sets."""
+    pooling, problem = Pooling(context, criterion._bind(context), kappa), context.problem
+    if everything := all_fits(context, tuning):
+        sums = pooling.of_fits(everything[0])
+    else:
+        plan = plan_for(context.space, problem, tuning)
 
+        def streamed(data: tuple[Problem, Array]) -> Pool:
+            own = replace(context, problem=data[0], allowed=data[1])
+            n_values = problem.n_params + problem.n_kept
+            return Pooling(own, criterion._bind(own), kappa).of_share(plan, Share(), n_values)
 
-def unless_set_aside(sums: Pool, rule: Rule, context: Context) -> Pool:
-    """A criterion whose pretest fails puts all the weight on the full set."""
-    if rule.use_full is None:
+        if isinstance(problem, LinearStatistics):
+            streamed = in_blocks_of(tuning.screens(plan.block_bytes(problem)), streamed)
+        sums = streamed((problem, context.allowed))
+    if pooling.rule.use_full is None:
         return sums
-    full = context.full
-    score = rule.scorer.scores(map_sets(lambda values: values[..., None], full))[0]
-    weight = jnp.where(full.status == Status.OK, 1.0, 0.0)
-    kept = Pool(score, weight, weight, all_coefficients(full), full.included * weight)
-    return jax.tree.map(lambda a, b: jnp.where(rule.use_full, a, b), kept, sums)
+    return jax.tree.map(lambda a, b: jnp.where(pooling.rule.use_full, a, b), pooling.of_full(), sums)

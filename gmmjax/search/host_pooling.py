@@ -1,0 +1,88 @@
+"""An exponentially weighted average on one data set, with its sets shared out over every core and device."""
+
+from dataclasses import dataclass
+from functools import partial, reduce
+from typing import Any, NamedTuple, cast
+
+import numpy as np
+
+from gmmjax.choices.compute import Compute
+from gmmjax.criteria.base import Context, Criterion
+from gmmjax.engine.arrays import Array
+from gmmjax.engine.devices import run_once, run_tasks
+from gmmjax.engine.plan import Plan
+from gmmjax.engine.pool import Pool
+from gmmjax.engine.pooled_controls import all_averaged, moves_controls, with_control_terms
+from gmmjax.engine.problem import Problem
+from gmmjax.engine.records import all_coefficients
+from gmmjax.engine.space import Space
+from gmmjax.engine.tuning import Tuning
+from gmmjax.engine.weighted import LinearProblem
+from gmmjax.models.base import Model, Names
+from gmmjax.models.linear import LinearIV
+from gmmjax.progress import tracked
+from gmmjax.search.host import Found, shares_of
+from gmmjax.search.planning import plan_for
+from gmmjax.search.pooling import Pooling
+from gmmjax.search.request import Request
+
+
+class Pooled(NamedTuple):
+    sums: Pool
+    #: The average, in the order of the model's ``param_names``.
+    params: np.ndarray
+
+
+def pooled(
+    model: Model, request: Request, kappa: float, found: Found, compute: Compute, progress: bool | None
+) -> Pooled:
+    """``found`` is the criterion's search. The sets are fitted again only if it did not keep them all."""
+    problem, space, tuning = model._problem(request.method), request.space, Tuning.of(compute)
+    linear, k, p = cast(LinearProblem, problem), problem.n_moments, problem.n_params
+    partialled = len(model._names.controls) > problem.n_kept
+    terms = (p + 1) ** 2 * k if partialled and moves_controls(linear) else 0
+    allowed = None if found.earlier is None else found.earlier.judged.choice.fit.included
+    kernel = partial(_Pooler, request.criterion, model._names, space, terms)
+
+    if found.judged.choice.facts.get("weak", False):
+        sums = run_once(kernel(), (problem, allowed, kappa))
+    elif space.holds_size(found.fits.size).sum() == space.n_sets:
+        sums = run_once(kernel(), (problem, allowed, kappa), found.fits)
+    else:
+        problem = problem.second_try() or problem
+        plan = plan_for(space, problem, tuning)
+        tasks = shares_of(plan, compute)
+        brief = tuning.is_brief(space.n_sets, problem.iterative)
+        results = run_tasks(kernel(plan, brief), (problem, allowed, kappa), tasks, compute)
+        shares = tracked(results, len(tasks), f"Averaging {space.n_sets:,} sets", progress)
+        sums = reduce(lambda sums, share: sums.merged(share, kappa), shares)
+
+    with np.errstate(invalid="ignore"):
+        means = sums.values / sums.total
+    if not partialled:
+        return Pooled(sums, means)
+    model = cast(LinearIV, model)
+    rows = model._standardized(request.method)
+    return Pooled(sums, np.asarray(all_averaged(linear, rows, model._long_run(request.method, rows), means)))
+
+
+@dataclass(frozen=True)
+class _Pooler:
+    criterion: Criterion
+    names: Names
+    space: Space
+    n_control_terms: int
+    plan: Plan | None = None
+    brief: bool = True
+
+    def __call__(self, shared: tuple[Problem, Array, Array], task: Any) -> Pool:
+        """The task is a share of the plan; or without one, some fits, or ``None`` for the full set alone."""
+        problem, allowed, kappa = shared
+        context, values = Context(problem, self.names, self.space, allowed), all_coefficients
+        if self.n_control_terms:
+            width = problem.n_moments if task is None else self.space.width
+            values = partial(with_control_terms, cast(LinearProblem, problem), width)
+        pooling = Pooling(context, self.criterion._bind(context), kappa, values)
+        if self.plan is None:
+            return pooling.of_full() if task is None else pooling.of_fits(task)
+        return pooling.of_share(self.plan, task, problem.n_params + problem.n_kept + self.n_control_terms)

@@ -1,0 +1,73 @@
+"""From a model and the names of its valid moments to the pair of estimates that the weights average."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import jax.numpy as jnp
+import numpy as np
+
+from gmmjax.choices.covariances import Cluster
+from gmmjax.choices.estimators import TwoStep
+from gmmjax.choices.method import Method
+from gmmjax.criteria.averaging import PairWeights
+from gmmjax.engine.arrays import Array
+from gmmjax.engine.devices import run_once
+from gmmjax.engine.pair import Doubtful, Pair, fit_pair
+from gmmjax.engine.problem import Problem
+from gmmjax.engine.records import Status
+from gmmjax.engine.space import Positions, mask_of
+from gmmjax.engine.tuning import Tuning
+from gmmjax.errors import EstimationError
+from gmmjax.models.base import Model
+from gmmjax.models.combined import CombinedIV
+
+
+@dataclass(frozen=True)
+class PairFitter:
+    """The kernel for a model whose moments stand as they are."""
+
+    valid: Positions
+    brief = True
+
+    def __call__(self, problem: Problem, root: Array) -> Pair:
+        mask = mask_of(self.valid, problem.n_moments)
+        return fit_pair(problem, mask, Doubtful(np.flatnonzero(~mask)[:, None]), root, None)
+
+
+def traced_pair(
+    model: Model, weights: PairWeights, method: Method, problem: Callable[[Method], Problem], tuning: Tuning
+) -> Pair:
+    """The pair inside a study; ``problem`` gives the model's statistics, if they are needed."""
+    valid, root = weights._positions(model._names), weights._loss_root(model._names)
+    if isinstance(model, CombinedIV) and (parts := model._in_ingredients(valid, method)):
+        pair = fit_pair(model._base._problem(method), *parts, root, tuning)
+    else:
+        pair = PairFitter(valid)(problem(method), root)
+    return pair._replace(status=jnp.int32(Status.SINGULAR)) if too_few_clusters(model, method) else pair
+
+
+def host_pair(model: Model, weights: PairWeights, method: Method) -> Pair:
+    """The pair on one data set, as NumPy arrays. Raises an error that names the cause if it fails."""
+    names = model._names
+    valid, root = weights._positions(names), weights._loss_root(names)
+    problem = model._problem(method)
+    pair = run_once(PairFitter(valid), problem, root)
+    # The slower optimiser is compiled only if it is needed.
+    if pair.status != Status.OK and (patient := problem.second_try()) is not None:
+        pair = run_once(PairFitter(valid), patient, root)
+    status = Status.SINGULAR if too_few_clusters(model, method) else Status(int(pair.status))
+    if status == Status.OK:
+        return pair
+    on_valid = pair.valid_status != Status.OK
+    # The stable fit of that set usually fails too, and can name the cause.
+    model._estimates(mask_of(valid, len(names.moments)) | (not on_valid), Method(TwoStep(), method.cov))
+    raise EstimationError(
+        f"The fit on {'the valid' if on_valid else 'all the'} moments failed ({status.label}). If the moments' "
+        "units differ widely, rescale them or give first_weight='2sls'."
+    )
+
+
+def too_few_clusters(model: Model, method: Method) -> bool:
+    """S on all the moments is then singular, which the part of it that is factorised may not show."""
+    names = model._names
+    return isinstance(method.cov, Cluster) and model._layout.n_clusters <= len(names.moments + names.controls)
