@@ -1,7 +1,7 @@
 """The result of a selection, and of several side by side."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -15,7 +15,7 @@ from gmmjax.models.base import Model
 from gmmjax.report.fit import Fit
 from gmmjax.report.set_frames import failure_counts, failure_note, frame_of
 from gmmjax.report.summary import Result, Summary, Table
-from gmmjax.report.verdicts import IGNORES_SELECTION, verdicts
+from gmmjax.report.verdicts import IGNORES_SELECTION, require_focus, verdicts
 from gmmjax.search.host import Found
 from gmmjax.search.request import Request
 
@@ -34,6 +34,7 @@ class Selection(Result):
         Their :class:`Fit`.
     ranking
         The best sets, best first: ``moments``, ``size``, ``score``, each estimate and its ``_se``, and J.
+        FMSC adds ``squared_bias`` and ``variance``.
     best_by_size
         The same columns, for the best set of each size.
     n_sets
@@ -54,6 +55,8 @@ class Selection(Result):
     notes: tuple[str, ...]
     _criterion: Criterion
     _request: Request
+    #: What the summary has simulated, by level.
+    _intervals: dict[float, tuple[list[Table], str]] = field(default_factory=dict)
 
     @classmethod
     def _of(cls, model: Model, criterion: Criterion, request: Request, found: Found, top: int) -> "Selection":
@@ -61,6 +64,7 @@ class Selection(Result):
         method = replace(request.method, keep_controls=False)
         failures = failure_counts(found.failures)
         for stage in filter(None, (found.earlier, found)):
+            require_focus(stage)
             if stage.judged.choice.fit.status != Status.OK:
                 # The stable fit of that set usually fails too, and can name the cause.
                 model._estimates(stage.judged.choice.fit.included, method)
@@ -80,8 +84,34 @@ class Selection(Result):
             _request=request,
         )
 
-    def summary(self) -> Summary:
-        """The chosen set, its estimates, the best sets, and any warnings."""
+    def simulated_interval(
+        self, interval: Any = "two_step", *, target: Any = None, level: float = 0.95, seed: int = 0
+    ) -> pd.DataFrame:
+        """Intervals that allow for the selection: ``estimate``, ``lower`` and ``upper``, a row for each target.
+
+        Parameters
+        ----------
+        interval
+            ``"two_step"``, ``"one_step"``, ``"no_bias"`` or a :class:`SimulatedInterval`, which says what they
+            assume and which criteria they serve.
+        target
+            A parameter's name, a JAX function of the parameters, or a list of them. By default it is FMSC's
+            target, or else every parameter but the controls.
+        level, seed
+            The coverage, and the seed of the draws.
+        """
+        from gmmjax.inference.simulated_table import simulated_table
+
+        model, estimate = self.fit._model, self.fit.params.to_numpy()
+        return simulated_table(
+            model, self._request, estimate, interval, target=target, level=level, seed=seed
+        )
+
+    def summary(self, level: float = 0.95) -> Summary:
+        """The chosen set, its estimates, the best sets, and any warnings.
+
+        After FMSC it also shows the target's ordinary interval and its two-step :meth:`simulated_interval`.
+        """
         fit, method = self.fit, self._request.method
         facts = {
             "Selected": self.selected,
@@ -97,6 +127,13 @@ class Selection(Result):
             Table(shown.set_axis(shown.index + 1), "The best sets"),
         ]
         notes = dict.fromkeys([*self.notes, *fit.notes])
+        if self._criterion._question == "focus":
+            from gmmjax.report.target_intervals import target_intervals
+
+            if level not in self._intervals:
+                self._intervals[level] = target_intervals(fit, self._request, level)
+            intervals, note = self._intervals[level]
+            tables[1:1], notes[note] = intervals, None
         return Summary.of(f"Selection by {self._criterion.label}", facts, tables, list(notes))
 
     def to_frame(self) -> pd.DataFrame:

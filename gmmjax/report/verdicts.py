@@ -4,7 +4,8 @@ import numpy as np
 
 from gmmjax.criteria.base import Criterion
 from gmmjax.engine.arrays import chi2_sf
-from gmmjax.errors import quoted
+from gmmjax.engine.records import Status
+from gmmjax.errors import EstimationError, quoted
 from gmmjax.models.base import Names
 from gmmjax.search.host import Found
 
@@ -30,6 +31,28 @@ def verdicts(criterion: Criterion, found: Found, names: Names) -> list[str]:
     elif criterion._question == "relevance" and found.earlier is None:
         notes.append(_assumed_valid(found))
     return [note for note in notes if note]
+
+
+def require_focus(found: Found) -> None:
+    """Raise if FMSC had nothing to measure bias against."""
+    facts = found.judged.choice.facts
+    if "valid_status" not in facts:
+        return
+    if (status := Status(int(facts["valid_status"]))) != Status.OK:
+        raise EstimationError(
+            f"FMSC needs the estimate on the valid moments alone, and that fit failed ({status.label}). Fit "
+            "them with fit(model, valid) to see why, and name other or more moments in valid."
+        )
+    if (status := Status(int(facts["full_status"]))) not in (Status.OK, Status.SINGULAR):
+        raise EstimationError(
+            f"FMSC takes the moments' covariance at the estimate on all of them, and that fit failed "
+            f"({status.label}). Run fit(model) to see why."
+        )
+    if not 0 < facts["target_slope"] < np.inf:
+        raise EstimationError(
+            "FMSC cannot rank the sets: the target's gradient at the valid estimate is zero or not finite. "
+            "Use a target that varies smoothly with the parameters there."
+        )
 
 
 def _pretest(facts: dict[str, np.ndarray]) -> str:

@@ -1,0 +1,62 @@
+"""The scalar that a user cares about: a parameter, or a function of the parameters."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from gmmjax.choices.user_code import explained
+from gmmjax.engine.arrays import Array
+from gmmjax.engine.problem import Problem
+from gmmjax.errors import InputError, unknown_name
+from gmmjax.models.base import Names
+
+
+@dataclass(frozen=True)
+class Target:
+    """A parameter's name, or a JAX function of the parameters."""
+
+    given: str | Callable[[Any], Any]
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.given, str) and not callable(self.given):
+            raise InputError(
+                f"The target must be one parameter's name, or a function of the parameters, not {self.given!r}."
+            )
+
+    @property
+    def label(self) -> str:
+        name = self.given if isinstance(self.given, str) else getattr(self.given, "__name__", "<lambda>")
+        return "target" if name == "<lambda>" else name
+
+    def value(self, names: Names, coefficients: Array) -> Array:
+        """``coefficients`` are in the order of the model's ``param_names``."""
+        known = names.controls + names.params
+        if isinstance(self.given, str):
+            if self.given not in known:
+                raise unknown_name("target", self.given, known)
+            return coefficients[known.index(self.given)]
+        try:
+            with explained("The target"):
+                value = self.given(names.structured(coefficients))
+        except KeyError as error:
+            raise unknown_name("parameter in the target", error.args[0], known) from error
+        if len(leaves := jax.tree.leaves(value)) != 1 or jnp.size(leaves[0]) != 1:
+            raise InputError("The target must return one number. Make a separate call for each target.")
+        return jnp.asarray(leaves[0], coefficients[0].dtype).reshape(())
+
+    def gradient(self, names: Names, problem: Problem, theta: Array) -> Array:
+        """In the problem's own coordinates."""
+        return jax.jacfwd(lambda theta: self.value(names, problem.coefficients(theta)))(theta)
+
+    def reads_controls(self, names: Names) -> bool:
+        """Whether the controls must stay in the problem, which makes every fit slower. Checks the target too."""
+        m = len(names.controls)
+        entries = [jnp.zeros(())] * (m + len(names.params))
+        jaxpr = jax.make_jaxpr(lambda entries: self.value(names, entries if m else jnp.stack(entries)))(
+            entries
+        )
+        read = [*jaxpr.jaxpr.outvars, *(var for equation in jaxpr.eqns for var in equation.invars)]
+        return not set(map(id, read)).isdisjoint(map(id, jaxpr.jaxpr.invars[:m]))

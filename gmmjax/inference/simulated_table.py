@@ -1,0 +1,81 @@
+"""Simulated intervals on one data set."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+
+from gmmjax.choices.validation import probability, resolve, seed_number
+from gmmjax.criteria.base import Context
+from gmmjax.criteria.focus import FMSC
+from gmmjax.criteria.focus_target import Target
+from gmmjax.engine.arrays import Array, in_float64
+from gmmjax.engine.devices import run_once
+from gmmjax.engine.problem import Problem
+from gmmjax.errors import EstimationError, InputError, quoted
+from gmmjax.inference.simulated import SIMULATED, SimulatedInterval
+from gmmjax.models.base import Model, Names
+from gmmjax.search.request import Request
+
+#: The default number of draws is this over the number of sets, within bounds.
+_DRAWS_TIMES_SETS, _FEWEST_DRAWS, _MOST_DRAWS = 320_000, 2_000, 10_000
+
+
+@in_float64
+def simulated_table(
+    model: Model,
+    request: Request,
+    estimate: Array,
+    interval: Any = "two_step",
+    *,
+    kappa: float | None = None,
+    target: Any = None,
+    level: float = 0.95,
+    seed: int = 0,
+) -> pd.DataFrame:
+    """A row for each target. ``estimate`` holds the selected or averaged parameters, controls first."""
+    names, criterion = model._names, request.criterion
+    interval = resolve("simulated interval", interval, SimulatedInterval, SIMULATED)
+    valid = interval._valid(criterion, request.space, names)
+    if target is None:
+        target = criterion.target if isinstance(criterion, FMSC) else names.params
+    targets = tuple(map(Target, target if isinstance(target, list | tuple) else [target]))
+    if not targets:
+        raise InputError("target is empty. Name a parameter, or leave it out.")
+    method = request.method
+    if any([target.reads_controls(names) for target in targets]):
+        method = replace(method, keep_controls=True)
+    kernel = _Limits(interval, request, names, targets, probability("level", level), kappa)
+    problem = model._problem(method)
+    values, low, high = run_once(
+        kernel, problem.second_try() or problem, (np.asarray(estimate, float), np.int64(seed_number(seed)))
+    )
+    if not np.isfinite([values, low, high]).all():
+        raise EstimationError(
+            f"No interval could be simulated. Check that the fit on {quoted(names.moments[i] for i in valid)} "
+            "alone works, and that the target has a finite gradient there that is not zero."
+        )
+    columns = {"estimate": values, "lower": values - high, "upper": values - low}
+    return pd.DataFrame(columns, [target.label for target in targets])
+
+
+@dataclass(frozen=True)
+class _Limits:
+    interval: SimulatedInterval
+    request: Request
+    names: Names
+    targets: tuple[Target, ...]
+    level: float
+    kappa: float | None
+
+    def __call__(self, problem: Problem, task: tuple[Array, Array]) -> tuple[Array, Array, Array]:
+        (estimate, seed), space = task, self.request.space
+        draws = min(max(_DRAWS_TIMES_SETS // space.n_sets, _FEWEST_DRAWS), _MOST_DRAWS)
+        context, key = Context(problem, self.names, space), jax.random.key(seed)
+        low, high = self.interval._error_limits(
+            context, self.request.criterion, self.targets, self.level, key, self.kappa, draws
+        )
+        return jnp.stack([target.value(self.names, estimate) for target in self.targets]), low, high
