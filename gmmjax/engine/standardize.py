@@ -6,6 +6,9 @@ import numpy as np
 
 from gmmjax.engine.arrays import Array, namespace
 
+#: A column with less than this share of its sum of squares left, given the controls, is rounding error.
+_ROUNDING = 1e-24
+
 
 class Columns(NamedTuple):
     """The data: y (n,), endogenous regressors (n, p), instruments (n, k) and controls (n, m)."""
@@ -48,6 +51,9 @@ def standardize(columns: Columns, nobs: Array) -> Standardized:
         controls, triangle = basis * xp.sqrt(nobs), triangle / xp.sqrt(nobs)
         loadings = controls.T @ parts / nobs
         parts = parts - controls @ loadings
+        # In a resample the controls may explain a column; scaling would turn its rounding error into data.
+        explained = (parts**2).sum(0) <= _ROUNDING * nobs * (loadings**2).sum(0)
+        parts = xp.where(explained & (np.arange(k + p + 1) < k + p), 0, parts)
     scale = _root_mean_square(parts[:, :-1], nobs)
     z, x, y = parts[:, :k] / scale[:k], parts[:, k:-1] / scale[k:], parts[:, -1]
     ols = x.T @ y / nobs if p == 1 else xp.linalg.solve(x.T @ x, x.T @ y)
