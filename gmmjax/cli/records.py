@@ -21,6 +21,8 @@ def fit_record(fit: Any, level: float) -> dict[str, Any]:
         "conf_int": dict(zip(intervals.index, intervals.to_numpy(), strict=True)),
         "level": level,
         "nobs": fit.nobs,
+        "estimator": fit._method.estimator.label,
+        "covariance": fit._cov_label,
         "moments": fit.moments,
         "j_stat": fit.j_stat,
         "notes": fit.notes,

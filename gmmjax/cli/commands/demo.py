@@ -15,6 +15,8 @@ _FORMULA = (
 def demo(*, output: Output, plot: Plot = None) -> None:
     """See it work: a selection on the bundled Card data, then a small study.
 
+    --plot draws the selection, and a .csv file gets the study's figures.
+
     Examples:
       gmmjax demo
       gmmjax demo --plot selection.png
@@ -23,6 +25,7 @@ def demo(*, output: Output, plot: Plot = None) -> None:
     say("First, the return to schooling in Card's data: which of six instruments are worth using?")
     model = gj.LinearIV.from_formula(_FORMULA, gj.load_data("card"))
     selection = gj.select(model, "rmsc", estimator="2sls", cov="homoskedastic", top=5)
+    output.show(selection.summary())
 
     say("Then a study with 2 relevant instruments of 8: does choosing among the 255 sets reduce the bias?")
     method = {"estimator": "2sls", "cov": "homoskedastic"}
@@ -33,6 +36,6 @@ def demo(*, output: Output, plot: Plot = None) -> None:
         reps=2000,
     )
     record = {"selection": records.selection_record(selection, 0.95), "study": records.study_record(study)}
-    report = Report([selection.summary(), study.table()], selection.to_frame(), record)
-    output.deliver(report, [(plot, selection.plot)])
-    say(f'On your own data: gmmjax select FILE "{_FORMULA.partition(" + ")[0]} + [educ ~ nearc4 + fatheduc]"')
+    report = Report([selection.summary(), study.table()], study.summary(), record)
+    output.deliver(report, [(plot, selection.plot)], shown=1)
+    say('On your own data: gmmjax select FILE "y ~ controls + [endogenous ~ instruments]"')

@@ -1,13 +1,16 @@
 """``gmmjax fit``."""
 
+from itertools import product
 from typing import Annotated, Any
 
 import gmmjax as gj
+from gmmjax.choices.validation import probability
 from gmmjax.cli import records
 from gmmjax.cli.options.data import Data
-from gmmjax.cli.options.flags import SWITCH, names_in, panel
+from gmmjax.cli.options.flags import names_in, panel
 from gmmjax.cli.options.method import Errors, Estimation
-from gmmjax.cli.options.output import Level, Output, Report, output_flag
+from gmmjax.cli.options.output import Level, Output, Report
+from gmmjax.cli.options.table import PaperTable
 
 _flag = panel("Estimation")
 
@@ -15,44 +18,43 @@ _flag = panel("Estimation")
 def fit(
     *,
     data: Data,
-    moments: Annotated[
-        list[str] | None, _flag("Use only these instruments; repeat to compare.", "NAMES")
-    ] = None,
+    moments: Annotated[list[str] | None, _flag("Use only these instruments; repeatable.", "NAMES")] = None,
     estimation: Estimation,
     errors: Errors,
     output: Output,
     level: Level = 0.95,
-    stars: Annotated[bool, output_flag("A table for a paper, with stars.", SWITCH, "--stars")] = False,
+    table: PaperTable,
 ) -> None:
-    """Fit a linear IV model on one set of instruments, or several fits side by side.
+    """Fit a linear IV model on one set of instruments.
+
+    Several --moments, --estimator or --cov give each combination, side by side.
 
     Examples:
       gmmjax fit card.dta "lwage ~ exper + [educ ~ nearc2 + nearc4]"
       gmmjax fit card.dta "lwage ~ exper + [educ ~ nearc2 + nearc4]" --estimator 2sls,liml --out table.tex
     """
+    probability("--level", level)
     output.check(data.file)
-    estimators, cov = estimation.estimators(), errors.covariance(data)
-    model = data.model()
     sets = [names_in(names) for names in moments] if moments else [None]
-    fits = [gj.fit(model, names, estimator=estimator, cov=cov) for names in sets for estimator in estimators]
-    if len(fits) > 1:
-        output.deliver(_side_by_side(fits, level, stars))
+    plans = list(product(sets, estimation.estimators(), errors.covariances(data)))
+    model = data.model()
+    fits = [gj.fit(model, names, estimator=estimator, cov=cov) for names, estimator, cov in plans]
+    first, *others = fits
+    if others:
+        output.deliver(_side_by_side(fits, level, table))
         return
-    (result,) = fits
-    summary = gj.compare(fits, stars=True) if stars else result.summary()
-    output.deliver(Report([summary], _estimates(result, level), records.fit_record(result, level)))
+    summary = table.of(fits) if table.wanted else first.summary(level)
+    output.deliver(Report([summary], _estimates(first, level), records.fit_record(first, level)))
 
 
 def _estimates(result: Any, level: float) -> Any:
     return result.to_frame(level).rename_axis("parameter").reset_index()
 
 
-def _side_by_side(fits: list[Any], level: float, stars: bool) -> Report:
+def _side_by_side(fits: list[Any], level: float, table: PaperTable) -> Report:
     import pandas as pd
 
     frames = {number: _estimates(result, level) for number, result in enumerate(fits, 1)}
-    return Report(
-        [gj.compare(fits, stars=stars)],
-        pd.concat(frames, names=["fit"]).reset_index("fit"),
-        {"fits": [records.fit_record(result, level) for result in fits]},
-    )
+    each = [records.fit_record(result, level) for result in fits]
+    frame = pd.concat(frames, names=["fit"]).reset_index("fit")
+    return Report([table.of(fits)], frame, {"fits": each, "notes": records.notes_of(each)})

@@ -32,6 +32,6 @@ def ols_or_2sls(
     output.check(data.file)
     cov, interval = errors.covariance(data), correction.choice()
     choice = gj.ols_or_2sls(data.model(), target, cov=cov)
-    record = {"estimator": choice.ranking.iloc[0, 0], **records.selection_record(choice, level)}
+    record = records.selection_record(choice, level) | {"estimator": choice.ranking.iloc[0, 0]}
     report = Report([choice.summary(level)], choice.to_frame(), record)
     output.deliver(correction.added_to(report, choice, interval, level))

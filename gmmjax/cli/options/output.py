@@ -60,11 +60,18 @@ class Output:
                 raise InputError(f"{path!r} is named for two outputs. Give each its own file.")
             taken.add(target)
 
+    def show(self, summary: Any) -> None:
+        """Print an early result while the work goes on."""
+        if not self.json:
+            _print(f"{_joined([summary])}\n")
+
     def deliver(
-        self, report: Report, extras: Iterable[tuple[str | None, Callable[[str], object]]] = ()
+        self,
+        report: Report,
+        extras: Iterable[tuple[str | None, Callable[[str], object]]] = (),
+        shown: int = 0,
     ) -> None:
-        """Print, and write the files. One that fails costs none of the others."""
-        summary = gj.Summary._joined(report.summaries, in_flags)
+        """Print all but the first ``shown`` summaries, and write the files. A failure costs no other file."""
 
         def write(path: str) -> None:
             suffix = writing.checked_suffix(path, _SUFFIXES)
@@ -73,13 +80,13 @@ class Output:
             elif suffix == ".json":
                 writing.write_text(records.to_json(report.record) + "\n", path)
             else:
-                summary.save(path)
+                _joined(report.summaries).save(path)
 
         failures: list[Exception] = []
         try:
             for line in report.record.get("notes", ()) if self.json else ():
                 messages.note(line)
-            _print(records.to_json(report.record) if self.json else summary)
+            _print(records.to_json(report.record) if self.json else _joined(report.summaries[shown:]))
         except OSError as error:
             failures.append(error)
         written = []
@@ -97,6 +104,10 @@ class Output:
                 messages.say(f"Error: {failure}")
         if failures:
             raise failures[-1]
+
+
+def _joined(summaries: Sequence[Any]) -> Any:
+    return gj.Summary._joined(summaries, in_flags)
 
 
 def _print(text: str) -> None:

@@ -83,7 +83,7 @@ def curves(
         if as_points:
             _name_places(axes, places, room=width / n_columns)
         else:
-            _scale(axes, np.unique(_floats(frame, x)), log_x)
+            _scale(axes, np.unique(_floats(frame, x)), log_x, narrow=n_columns > 2)
         if reference is not None:
             axes.axhline(reference, color=GREY, lw=0.8, ls=":", zorder=1)
         axes.set_title(plain(_heading(keys, values), wrap=int(12 * width / n_columns)), fontsize=NORMAL)
@@ -172,7 +172,7 @@ def _name_places(axes: Axes, names: Sequence[str], room: float) -> None:
     axes.set_xlim(-0.5, len(names) - 0.5)
 
 
-def _scale(axes: Axes, values: np.ndarray, log_x: bool | None) -> None:
+def _scale(axes: Axes, values: np.ndarray, log_x: bool | None, narrow: bool) -> None:
     values = values[np.isfinite(values)]
     if log_x is None:
         log_x = values[0] > 0 and values[-1] >= 15 * values[0] and np.median(values) < values[-1] / 3
@@ -181,6 +181,8 @@ def _scale(axes: Axes, values: np.ndarray, log_x: bool | None) -> None:
         steps = (1.0,) if values[-1] >= 100 * values[0] else (1.0, 3.0)
         axes.xaxis.set_major_locator(LogLocator(subs=steps, numticks=5))
         axes.xaxis.set_minor_formatter(NullFormatter())
+        if narrow and len(steps) == 1 and values[-1] >= 1e5:  # written out, the numbers would touch
+            return
     else:
         whole = bool((values == values.round()).all())
         axes.xaxis.set_major_locator(MaxNLocator("auto", integer=whole, steps=[1, 2, 2.5, 5, 10]))

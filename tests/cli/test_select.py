@@ -1,0 +1,84 @@
+import pandas as pd
+import pytest
+
+import gmmjax as gj
+from gmmjax.cli.options.criteria import Scoring, Stages
+from gmmjax.cli.options.sets import Candidates
+
+HOMOSKEDASTIC = ("--cov", "homoskedastic")
+
+
+def test_rmsc_and_mrmsc_on_the_card_data(run, card_formula):
+    found = run("select", "card.csv", card_formula, "--criterion", "rmsc", *HOMOSKEDASTIC, "--json").record
+    assert (found["nobs"], found["selected"]) == (2216, ["fatheduc", "motheduc"])
+    assert (found["score"], found["params"]["educ"]) == pytest.approx((-0.94178295, 0.09967989), abs=1e-8)
+    assert found["std_errors"].keys() == found["params"].keys()
+
+    printed = run("select", "card.csv", card_formula, "--criterion", "mrmsc", *HOMOSKEDASTIC)
+    assert "Selected       fatheduc\n" in printed.out
+    assert "-0.77586967" in printed.out
+    assert "ignore the selection" in printed.out
+    assert (printed.code, printed.err) == (0, "")
+
+
+def test_several_criteria_under_the_default_options(run, card_formula, tmp_path):
+    flags = "--criterion rmsc --criterion gmm-aic --json --stars --params educ --out t.tex --out t.csv"
+    found = run("select", "card.dta", card_formula, *flags.split()).record["criteria"]
+    assert found["rmsc"]["score"] == pytest.approx(-0.85140971, abs=1e-8)
+    assert found["gmm_aic"]["selected"] == ["nearc4", "motheduc", "momdad14", "libcrd14"]
+    assert list(pd.read_csv("t.csv")["criterion"]) == ["rmsc", "gmm_aic"]
+    table = (tmp_path / "t.tex").read_text()
+    assert "RMSC & GMM-AIC" in table
+    assert "educ & $0.1004{}^{***}$ & $0.1105{}^{***}$" in table
+    assert "exper &" not in table
+
+
+def test_a_table_for_a_paper_does_not_hide_warnings(run, card_formula):
+    assert "takes every candidate as valid" in run("select", "card.csv", card_formula, "--table").err
+
+
+def test_the_level_reaches_the_summary(run, card_formula):
+    printed = run("select", "card.csv", card_formula, *HOMOSKEDASTIC, "--level", "0.9").out
+    assert "90% lower" in printed
+    assert f"{0.09967989 - 1.644854 * 0.012733:.4f}" in printed
+
+
+def test_fit_sets_writes_a_row_for_each_set(run, card_formula, card_model):
+    found = run("fit-sets", "card.csv", card_formula, *HOMOSKEDASTIC, "--json", "--out", "sets.csv").record
+    expected = gj.fit_sets(card_model, cov="homoskedastic").to_frame()
+    assert found["n_sets"] == 63
+    assert [row["educ"] for row in found["sets"]] == pytest.approx(expected["educ"])
+    assert list(pd.read_csv("sets.csv")["educ_se"]) == pytest.approx(expected["educ_se"])
+
+
+@pytest.mark.parametrize(
+    ("flags", "expected"),
+    [
+        ({}, None),
+        ({"keep": ["a,b"], "max_size": 3}, gj.Subsets(keep=["a", "b"], max_size=3)),
+        ({"block": ["a + b", "c,d"]}, gj.Subsets(blocks=[["a", "b"], ["c", "d"]])),
+        ({"by_term": True}, gj.Subsets(blocks="term")),
+        ({"nested": True, "keep": ["a"]}, gj.Nested(keep=["a"])),
+        ({"listed": ["a", "a,C(g, x)"]}, [["a"], ["a", "C(g, x)"]]),
+    ],
+)
+def test_flags_give_the_candidate_sets(flags, expected):
+    assert Candidates(**flags).sets() == expected
+
+
+@pytest.mark.parametrize(
+    ("scoring", "stages", "expected"),
+    [
+        (Scoring(), Stages(), gj.RMSC()),
+        (Scoring(["ccic"], penalty="aic"), Stages(), gj.CCIC("aic")),
+        (Scoring(["mRMSC"], penalty="count", alpha=0.5), Stages(), gj.MRMSC("count", 0.5)),
+        (Scoring(["gmm_hqic"], hqic_constant=3), Stages(), gj.GMMHQIC(3)),
+        (Scoring(["donald-newey"], target="educ"), Stages(), gj.DonaldNewey("educ")),
+        (Scoring(["fmsc"], valid=["a,b"]), Stages(), gj.FMSC("educ", ["a", "b"])),
+        (Scoring(["fmsc"], valid=["a"], target="exper"), Stages(), gj.FMSC("exper", ["a"])),
+        (Scoring(test_level=0.1), Stages("upward"), gj.ValidThenRelevant(gj.Upward(0.1), "rmsc")),
+        (Scoring(), Stages(pretest="bias", tolerance=0.2), gj.StrengthPretest("rmsc", "bias", 0.2)),
+    ],
+)
+def test_flags_give_the_criterion(card_model, scoring, stages, expected):
+    assert list(stages.criteria(card_model, scoring).values()) == [expected]
