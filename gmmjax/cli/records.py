@@ -1,10 +1,14 @@
 """Results as plain data, for ``--json``."""
 
+import contextlib
 import dataclasses
 import json
 import math
 from collections.abc import Iterable, Mapping
+from functools import partial
 from typing import Any
+
+from gmmjax.errors import InputError
 
 
 def to_json(record: Mapping[str, Any]) -> str:
@@ -27,6 +31,31 @@ def fit_record(fit: Any, level: float) -> dict[str, Any]:
         "j_stat": fit.j_stat,
         "notes": fit.notes,
     }
+
+
+def weak_instrument_tests(fit: Any) -> list[str]:
+    """The tests that apply to this fit. Each has the methods ``NAME_test`` and ``NAME_set``."""
+    conditional = ["lm", "clr"] if len(fit._model._names.params) == 1 else ["lm"]
+    return ["anderson_rubin", "stock_wright", *(conditional if fit._method.homoskedastic else ())]
+
+
+def diagnostics_record(fit: Any, level: float) -> dict[str, Any]:
+    endogenous, robust = fit._model._names.params, weak_instrument_tests(fit)
+    record = {"first_stage": fit.first_stage.diagnostics.to_dict("index")}
+    names = ["cragg_donald_f", "kleibergen_paap", "kleibergen_paap_f"] + ["effective_f"] * (
+        len(endogenous) == 1
+    )
+    record |= {name: getattr(fit, name) for name in names}
+    names = ["c_stat", "durbin", "wu_hausman", *(f"{name}_test" for name in robust)]
+    record |= {name: getattr(fit, name)() for name in names}
+    makers = [partial(fit.anderson_rubin_set, param=name) for name in endogenous]
+    makers += [getattr(fit, f"{name}_set") for name in robust[1:]]
+    sets = []
+    for make in makers:
+        with contextlib.suppress(InputError):  # the summary's notes say why a set is missing
+            found = make(level)
+            sets.append({**dataclasses.asdict(found), "shape": found.shape})
+    return record | {"sets": sets}
 
 
 def selection_record(selection: Any, level: float) -> dict[str, Any]:

@@ -82,3 +82,22 @@ def test_flags_give_the_candidate_sets(flags, expected):
 )
 def test_flags_give_the_criterion(card_model, scoring, stages, expected):
     assert list(stages.criteria(card_model, scoring).values()) == [expected]
+
+
+def test_a_mistyped_test_does_not_cost_the_selection(run, card_formula):
+    finished = run("select", "card.csv", card_formula, *HOMOSKEDASTIC, "--wald", "edu = 0")
+    assert "-0.94178295" in finished.out
+    assert finished.code == 2
+    assert "Did you mean 'educ'" in finished.err
+
+
+def test_ols_against_2sls_with_an_interval(run):
+    formula = "lwage ~ exper + expersq + [educ ~ motheduc + fatheduc]"
+    found = run("ols-or-2sls", "mroz.csv", formula, "--interval", "two_step", "--seed", 3, "--json").record
+    expected = gj.ols_or_2sls(gj.LinearIV.from_formula(formula, gj.load_data("mroz"))).simulated_interval(
+        seed=3
+    )
+    assert found["estimator"] == "2SLS"
+    assert found["simulated_interval"]["educ"] == pytest.approx(
+        list(expected.loc["educ", ["lower", "upper"]])
+    )

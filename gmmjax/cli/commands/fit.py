@@ -6,6 +6,7 @@ from typing import Annotated, Any
 import gmmjax as gj
 from gmmjax.choices.validation import probability
 from gmmjax.cli import records
+from gmmjax.cli.options.checks import Checks
 from gmmjax.cli.options.data import Data
 from gmmjax.cli.options.flags import names_in, panel
 from gmmjax.cli.options.method import Errors, Estimation
@@ -21,6 +22,7 @@ def fit(
     moments: Annotated[list[str] | None, _flag("Use only these instruments; repeatable.", "NAMES")] = None,
     estimation: Estimation,
     errors: Errors,
+    checks: Checks,
     output: Output,
     level: Level = 0.95,
     table: PaperTable,
@@ -30,13 +32,16 @@ def fit(
     Several --moments, --estimator or --cov give each combination, side by side.
 
     Examples:
-      gmmjax fit card.dta "lwage ~ exper + [educ ~ nearc2 + nearc4]"
+      gmmjax fit card.dta "lwage ~ exper + [educ ~ nearc2 + nearc4]" --diagnostics
+      gmmjax fit card.dta "lwage ~ exper + [educ ~ nearc2 + nearc4]" --clusters age --wald "educ = 0.1"
       gmmjax fit card.dta "lwage ~ exper + [educ ~ nearc2 + nearc4]" --estimator 2sls,liml --out table.tex
     """
     probability("--level", level)
     output.check(data.file)
     sets = [names_in(names) for names in moments] if moments else [None]
     plans = list(product(sets, estimation.estimators(), errors.covariances(data)))
+    if len(plans) > 1:
+        checks.for_one("--moments, --estimator and --cov")
     model = data.model()
     fits = [gj.fit(model, names, estimator=estimator, cov=cov) for names, estimator, cov in plans]
     first, *others = fits
@@ -44,7 +49,13 @@ def fit(
         output.deliver(_side_by_side(fits, level, table))
         return
     summary = table.of(fits) if table.wanted else first.summary(level)
-    output.deliver(Report([summary], _estimates(first, level), records.fit_record(first, level)))
+    report = Report([summary], _estimates(first, level), _record(first, level))
+    output.deliver(checks.added_to(report, first, level))
+
+
+def _record(result: Any, level: float) -> dict[str, Any]:
+    """With the summary's notes, which also warn of weak instruments."""
+    return records.fit_record(result, level) | {"notes": result.summary()._pages[0].notes}
 
 
 def _estimates(result: Any, level: float) -> Any:
@@ -55,6 +66,6 @@ def _side_by_side(fits: list[Any], level: float, table: PaperTable) -> Report:
     import pandas as pd
 
     frames = {number: _estimates(result, level) for number, result in enumerate(fits, 1)}
-    each = [records.fit_record(result, level) for result in fits]
+    each = [_record(result, level) for result in fits]
     frame = pd.concat(frames, names=["fit"]).reset_index("fit")
     return Report([table.of(fits)], frame, {"fits": each, "notes": records.notes_of(each)})

@@ -6,6 +6,7 @@ import gmmjax as gj
 from gmmjax.choices.validation import probability
 from gmmjax.cli import records
 from gmmjax.cli.messages import note
+from gmmjax.cli.options.checks import Checks
 from gmmjax.cli.options.criteria import Scoring, Stages
 from gmmjax.cli.options.data import Data
 from gmmjax.cli.options.flags import refuse
@@ -28,6 +29,7 @@ def select(
     estimation: Estimation,
     errors: Errors,
     correction: Correction,
+    checks: Checks,
     output: Output,
     top: Annotated[int, output_flag("How many of the best sets to show.", "N")] = 10,
     level: Level = 0.95,
@@ -60,6 +62,7 @@ def select(
     criteria = stages.criteria(model, scoring)
     if len(criteria) > 1:
         refuse("serves one selection, so give one --criterion", plot=plot, interval=interval)
+        checks.for_one("--criterion")
     if any(criterion._question == "relevance" for criterion in criteria.values()):
         refuse("does not serve relevance criteria; see 'gmmjax split-sample'", interval=interval)
     if interval is None and "fmsc" not in (*criteria, stages.validity_first):
@@ -76,8 +79,13 @@ def select(
         for line in () if output.json else report.record["notes"]:
             if line not in first.fit.notes:
                 note(line)
-    report = correction.added_to(report, first, interval, level)
-    output.deliver(report, [(plot, lambda path: first.plot(path, parameter=parameter))])
+    if checks.wanted:
+        note("Tests and sets on the selected instruments ignore the selection; see 'gmmjax split-sample'.")
+    try:
+        report = correction.added_to(report, first, interval, level)
+        report = checks.added_to(report, first.fit, level)
+    finally:  # a mistyped test must not cost a long search
+        output.deliver(report, [(plot, lambda path: first.plot(path, parameter=parameter))])
 
 
 def _one(selection: Any, level: float) -> Report:
