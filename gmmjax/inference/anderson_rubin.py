@@ -13,6 +13,7 @@ from gmmjax.engine.linear import LinearStatistics
 from gmmjax.engine.problem import Problem
 from gmmjax.inference.interval import Chosen, Interval
 from gmmjax.inference.inversion import boundary
+from gmmjax.inference.reduced_form import corrected_nobs
 from gmmjax.inference.stock_wright import s_statistic
 from gmmjax.models.base import Model
 from gmmjax.models.linear import LinearIV
@@ -91,17 +92,15 @@ def _linear(model: LinearIV, problem: LinearStatistics, mask: Array, truth: Arra
 
 def _bound(model: LinearIV, problem: LinearStatistics, mask: Array, level: float) -> Array:
     """The largest g'S^-1 g that the test accepts, with S from the reduced form's residuals over n."""
-    sizes, n = np.arange(1, len(mask) + 1), problem.nobs
+    sizes = np.arange(1, len(mask) + 1)
     critical, df = chi2_quantile(level, sizes), model._small_sample(problem.method)[1]
     clustered = isinstance(problem.method.cov, Cluster)
     if df is not None:
         from scipy.special import fdtri
 
         critical = sizes * fdtri(sizes, df if clustered else df + problem.n_params - sizes, level)
-    left = n - mask.sum() - problem.n_exogenous
-    if clustered:
-        left = (left + model._n_nested) * n / (n - 1) * (1 - 1 / problem.n_clusters)
-    return _by_size(critical, mask).astype(problem.zw.dtype) / left
+    nobs = corrected_nobs(model, problem.method, problem.nobs, mask.sum(), problem.n_clusters)
+    return (_by_size(critical, mask) / nobs).astype(problem.zw.dtype)
 
 
 def _by_size(table: np.ndarray, mask: Array) -> Array:

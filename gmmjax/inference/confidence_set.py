@@ -1,7 +1,7 @@
 """A confidence set for one parameter, of any shape."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import KW_ONLY, dataclass
 
 import pandas as pd
@@ -34,7 +34,7 @@ class ConfidenceSet:
     (False, 'two rays', inf)
     """
 
-    intervals: tuple[tuple[float, float], ...]
+    intervals: Sequence[tuple[float, float]]
     _: KW_ONLY
     level: float = 0.95
     param: str = ""

@@ -1,7 +1,14 @@
 """The outcome of a hypothesis test."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
+
+from gmmjax.errors import EstimationError
+
+
+class UndefinedError(EstimationError):
+    """These data give a statistic no value. The message is the reason, as a clause."""
 
 
 @dataclass(frozen=True, repr=False)
@@ -72,3 +79,16 @@ def f_test(name: str, stat: float, df: int, df_denom: int, null: str = "") -> Hy
 
 def undefined_test(name: str, reason: str, df: int = 0, null: str = "") -> HypothesisTest:
     return HypothesisTest(name, math.nan, int(df), math.nan, null=null, reason=reason)
+
+
+def attempted_test(
+    name: str, statistic: Callable[[], float], df: int, null: str, df_denom: int | None = None
+) -> HypothesisTest:
+    """The test of a chi-square statistic, on the F scale if ``df_denom`` is given; or why there is none."""
+    try:
+        stat = statistic()
+    except UndefinedError as reason:
+        return undefined_test(name, str(reason), df, null)
+    return (
+        chi2_test(name, stat, df, null) if df_denom is None else f_test(name, stat / df, df, df_denom, null)
+    )

@@ -26,14 +26,15 @@ from gmmjax.engine.devices import run_once
 from gmmjax.engine.problem import Problem
 from gmmjax.errors import InputError, counted, quoted, unknown_name
 from gmmjax.inference.hypothesis import HypothesisTest, chi2_test, undefined_test
+from gmmjax.inference.inversion import Intervals
+from gmmjax.inference.null_values import in_words, null_values
 from gmmjax.models.base import Model
 from gmmjax.models.nonlinear_base import NonlinearModel
-from gmmjax.models.parameters import Structure
 
 MOST_POINTS = 10**7
 #: The floats that the rows of one block of points may take.
 _BLOCK_FLOATS = 2**20
-_NAME = "Stock-Wright S"
+STOCK_WRIGHT = "Stock-Wright S"
 
 
 @dataclass(frozen=True)
@@ -60,22 +61,19 @@ def s_statistic(problem: Problem, mask: Array, point: Array) -> Array:
 def stock_wright_test(model: Model, mask: np.ndarray, method: Method, theta: Any) -> HypothesisTest:
     """Test a value of all the parameters but the controls."""
     names = model._names.params
-    structure = (
-        model._function.structure
-        if isinstance(model, NonlinearModel)
-        else Structure(names, ((),) * len(names))
-    )
-    point = np.asarray(structure.vector(theta, "theta"))
-    null = ", ".join(f"{name} = {value:g}" for name, value in zip(names, point, strict=True))
+    if isinstance(model, NonlinearModel) and isinstance(theta, Mapping) and theta.keys() != set(names):
+        theta = np.asarray(model._function.structure.vector(theta, "value"))
+    values = null_values(theta, model._names)
+    point, null = np.array([values[name] for name in names]), in_words(values)
     stat, df = _statistics(model, mask, method, point[None])[0], int(mask.sum())
     if not np.isfinite(stat):
         return undefined_test(
-            _NAME, "the moments are not finite there, or their covariance is singular", df, null
+            STOCK_WRIGHT, "the moments are not finite there, or their covariance is singular", df, null
         )
-    return chi2_test(_NAME, stat, df, null)
+    return chi2_test(STOCK_WRIGHT, stat, df, null)
 
 
-def stock_wright_set(
+def stock_wright_grid(
     model: Model, mask: np.ndarray, method: Method, grid: Any, level: float = 0.95
 ) -> pd.DataFrame:
     """A row for each point of the grid: the parameters, ``stat``, ``pval`` and ``inside``.
@@ -98,6 +96,13 @@ def stock_wright_set(
             stacklevel=3,
         )
     return pd.DataFrame(points, columns=list(names)).assign(stat=stat, pval=pval, inside=inside)
+
+
+def projection(points: pd.DataFrame, name: str) -> Intervals:
+    """The runs of one parameter's grid values at which some point is inside."""
+    inside = points.groupby(name)["inside"].any()
+    values, steps = inside.index.to_numpy(), np.diff(inside.to_numpy(int), prepend=0, append=0)
+    return list(zip(values[steps[:-1] > 0], values[steps[1:] < 0], strict=True))
 
 
 @in_float64

@@ -8,6 +8,8 @@ import pandas as pd
 
 from gmmjax.choices.validation import name_tuple, whole_number
 from gmmjax.errors import InputError, unknown_name
+from gmmjax.models.linear import LinearIV
+from gmmjax.report.diagnostic_summary import strength_label
 from gmmjax.report.fit import Fit
 from gmmjax.report.summary import Summary, Table
 
@@ -99,7 +101,15 @@ def _facts(fit: Fit) -> dict[str, str]:
         fit._moments_label: f"{len(fit.moments):,}",
         "J": "" if test.reason else f"{test.stat:.3f}",
         "J p-value": "" if test.reason else "<0.001" if test.pval < 1e-3 else f"{test.pval:.3f}",
+        **_strength(fit),
     }
+
+
+def _strength(fit: Fit) -> dict[str, str]:
+    if not isinstance(fit._model, LinearIV):
+        return {}
+    test = fit.kleibergen_paap_f
+    return {strength_label(fit): "" if test.reason else f"{test.stat:,.2f}"}
 
 
 def _notes(columns: Mapping[str, Fit], stars: bool) -> list[str]:
@@ -111,7 +121,7 @@ def _notes(columns: Mapping[str, Fit], stars: bool) -> list[str]:
         *(
             (name, f"{label}: {value}.")
             for name, fit in columns.items()
-            for label, value in getattr(fit._model, "_facts", ())
+            for label, value in fit._model._facts
         ),
         *((name, note) for name, fit in columns.items() for note in fit.notes),
     ]

@@ -9,16 +9,19 @@ import pandas as pd
 
 from gmmjax.choices.covariances import Cluster
 from gmmjax.choices.method import Method
+from gmmjax.choices.validation import probability
 from gmmjax.engine.arrays import in_float64
 from gmmjax.inference import wald
 from gmmjax.inference.hypothesis import HypothesisTest, chi2_test, undefined_test
 from gmmjax.models.base import Estimates, Model
 from gmmjax.models.linear import LinearIV
+from gmmjax.report.diagnostic_summary import diagnostic_summary, strength_in_brief
 from gmmjax.report.summary import Result, Summary, Table
+from gmmjax.report.weak_instruments import WeakInstrumentInference
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Fit(Result):
+class Fit(WeakInstrumentInference, Result):
     """Estimates from one set of moments, as :func:`fit` returns them.
 
     Attributes
@@ -142,12 +145,19 @@ class Fit(Result):
         DataFrame
             A row for each value, with the columns of :meth:`to_frame`.
         """
-        structured = self._model._structured  # type: ignore[attr-defined]
+        structured = self._model._structured
         return wald.delta_method(self._estimates, lambda vector: function(structured(vector)), level)
 
-    def summary(self) -> Summary:
-        """The method, the J test and the table of estimates."""
-        return Summary.of(self._title, self._facts(), [self._table()], self.notes)
+    def summary(self, level: float = 0.95) -> Summary:
+        """The method, the J test, the strength of the instruments, and the estimates with their intervals."""
+        strength, warnings = strength_in_brief(self)
+        return Summary.of(
+            self._title, self._facts() | strength, [self._table(level)], [*self.notes, *warnings]
+        )
+
+    def diagnostics(self, level: float = 0.95) -> Summary:
+        """Every diagnostic that applies to this fit, with weak-instrument sets of coverage ``level``."""
+        return diagnostic_summary(self, probability("level", level))
 
     @property
     def _title(self) -> str:
@@ -169,17 +179,20 @@ class Fit(Result):
     def _moments_label(self) -> str:
         return "Instruments" if isinstance(self._model, LinearIV) else "Moments"
 
-    def _facts(self) -> dict[str, object]:
+    def _setting(self) -> dict[str, object]:
         facts: dict[str, object] = {"Observations": self.nobs, "Covariance": self._cov_label}
         if isinstance(self._model, LinearIV):
             facts["Endogenous"] = ", ".join(self._model._names.params)
         facts[self._moments_label] = ", ".join(self.moments)
-        facts |= getattr(self._model, "_facts", ())
+        return facts | dict(self._model._facts)
+
+    def _facts(self) -> dict[str, object]:
+        facts = self._setting()
         if self.kappa is not None:
             facts["Kappa"] = f"{self.kappa:.6f}"
         return facts | {self.j_stat.name: self.j_stat._outcome}
 
-    def _table(self) -> Table:
-        ratio = "z" if self.df_resid is None else "t"
-        headings = ["estimate", "std. error", ratio, "p-value", "95% lower", "95% upper"]
-        return Table(self.to_frame().set_axis(headings, axis=1))
+    def _table(self, level: float = 0.95) -> Table:
+        frame, ratio = self.to_frame(level), "z" if self.df_resid is None else "t"
+        ends = (f"{100 * level:g}% {end}" for end in ("lower", "upper"))
+        return Table(frame.set_axis(["estimate", "std. error", ratio, "p-value", *ends], axis=1))

@@ -5,7 +5,7 @@ from scipy.stats import chi2
 
 import gmmjax as gj
 from gmmjax.choices.method import Method
-from gmmjax.inference.stock_wright import stock_wright_set, stock_wright_test
+from gmmjax.inference.stock_wright import stock_wright_grid, stock_wright_test
 from tests.nonlinear import INSTRUMENTS, exponential_frame, exponential_model, exponential_rows
 
 METHOD = Method.of("two_step", "robust")
@@ -19,7 +19,7 @@ def s_statistic(rows):
 
 def test_the_set_holds_the_points_that_the_test_accepts():
     grid = {"slope": np.linspace(0, 0.6, 21), "level": np.linspace(0.3, 0.8, 15)}
-    found = stock_wright_set(exponential_model(), VALID, METHOD, grid, level=0.9)
+    found = stock_wright_grid(exponential_model(), VALID, METHOD, grid, level=0.9)
     rows = exponential_rows(FRAME, INSTRUMENTS[:4])
     expected = np.array([s_statistic(rows(point)) for point in found[["level", "slope"]].to_numpy()])
     np.testing.assert_allclose(found["stat"], expected, rtol=1e-9)
@@ -30,7 +30,7 @@ def test_the_set_holds_the_points_that_the_test_accepts():
 def test_a_set_cut_off_by_the_grid_is_warned_of():
     grid = {"slope": np.linspace(0.3, 0.6, 21), "level": np.linspace(0.3, 0.8, 15)}
     with pytest.warns(UserWarning, match="edge of the grid in 'slope',"):
-        stock_wright_set(exponential_model(), VALID, METHOD, grid)
+        stock_wright_grid(exponential_model(), VALID, METHOD, grid)
 
 
 def test_the_test_has_its_size_when_nothing_is_identified():
@@ -68,4 +68,4 @@ def test_a_point_where_the_moments_overflow_has_no_statistic():
 )
 def test_a_faulty_grid_is_named(grid, message):
     with pytest.raises(gj.InputError, match=message):
-        stock_wright_set(exponential_model(), VALID, METHOD, grid)
+        stock_wright_grid(exponential_model(), VALID, METHOD, grid)
