@@ -75,7 +75,7 @@ def main():
     # Lagged growth predicts little in real data. The S set holds however weak the instruments are.
     reach = np.linspace(-6, 6, 61)
     grid = {name: fit.params[name] + reach * fit.std_errors[name] for name in model.param_names}
-    inside = fit.stock_wright_set(grid).query("inside")
+    inside = fit.stock_wright_grid(grid).query("inside")
     print("\nThe 95% Stock-Wright set", "has no point on this grid." if inside.empty else "spans")
     if not inside.empty:
         print(inside[list(grid)].agg(["min", "max"]).T)

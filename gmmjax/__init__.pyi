@@ -50,6 +50,7 @@ from .errors import StorageError as StorageError
 from .inference.confidence_set import ConfidenceSet as ConfidenceSet
 from .inference.hypothesis import HypothesisTest as HypothesisTest
 from .inference.simulated import SimulatedInterval as SimulatedInterval
+from .inference.strength import StrengthTest as StrengthTest
 from .models.combined import CombinedIV as CombinedIV
 from .models.gaussian import GaussianIV as GaussianIV
 from .models.linear import LinearIV as LinearIV
@@ -63,6 +64,7 @@ from .procedures.select import Select as Select
 from .procedures.split_sample import SplitSample as SplitSample
 from .report.average import Averaged as Averaged
 from .report.comparison import compare as compare
+from .report.first_stage import FirstStage as FirstStage
 from .report.fit import Fit as Fit
 from .report.fitted_sets import FittedSets as FittedSets
 from .report.selection import CriteriaComparison as CriteriaComparison

@@ -113,7 +113,7 @@ def _failure(problem: NonlinearProblem, names: Names, mask: np.ndarray, solved: 
     if solved.status == Status.NONFINITE:
         return EstimationError(
             f"{estimator.label} found no finite minimum: it ran to {at}. Weak identification is a common "
-            f"cause; stock_wright_set does not need an estimate to exist. {_RESTART}"
+            f"cause; stock_wright_set, on a fit by any estimator, holds despite it. {_RESTART}"
         )
     rows, jacobian = run_once(_Inspect(), problem, theta)
     if solved.status == Status.SINGULAR:
