@@ -1,6 +1,8 @@
 """A run of replications at a group of grid points, as one compiled function."""
 
+from collections import OrderedDict
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -61,11 +63,8 @@ class Replicator:
             return (first + block) * self.block + jnp.arange(self.block)
 
         def store(block: Array, columns: Columns) -> Columns:
-            results = run_block(numbers(block))
-            return {
-                name: lax.dynamic_update_slice_in_dim(columns[name], results[name], block * self.block, 0)
-                for name in columns
-            }
+            put = partial(lax.dynamic_update_slice_in_dim, start_index=block * self.block, axis=0)
+            return jax.tree.map(put, columns, run_block(numbers(block)))
 
         def add(block: Array, sums: Columns) -> Columns:
             wanted = (numbers(block) >= span.start) & (numbers(block) < span.stop)
@@ -90,7 +89,8 @@ class Replicator:
 
     def at_point(self, inputs: Inputs, number: Array, point: Point) -> Columns:
         seed = jax.random.wrap_key_data(inputs.seed, impl="threefry2x32")
-        return self.experiment.replicate(seed, number, inputs.data, self.fixed | point, self.tuning)
+        columns = self.experiment.replicate(seed, number, inputs.data, self.fixed | point, self.tuning)
+        return OrderedDict(columns)  # JAX would sort a plain dict, and lose the user's order
 
     def _at_every_point(self, inputs: Inputs, number: Array) -> Columns:
         if not inputs.points:

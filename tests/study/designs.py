@@ -1,0 +1,51 @@
+"""Draws and procedures that the tests of studies share."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import gmmjax as gj
+
+PI = np.array([0.6, 0.4, 0.2, 0.0, 0.0, 0.0])
+
+
+def six_instruments(key, strength=1.0, n=60):
+    """63 sets, which is enough for a study to screen them. The last instrument is invalid."""
+    normals = jax.random.normal(key, (n, 8))
+    z, v, e = normals[:, :6], normals[:, 6], normals[:, 7]
+    x = strength * (z @ PI) + v
+    return gj.LinearIV(0.5 * x + 0.5 * v + e + 0.3 * z[:, 5], x, z)
+
+
+def tiny(key, shift=0.0, n=5):
+    z, x, y = jax.random.normal(key, (3, n))
+    return gj.LinearIV(y + shift, x, z)
+
+
+def mean_of_y(model):
+    return jnp.mean(model.y)
+
+
+#: With ``tiny``, a study that compiles in no time.
+MEAN = gj.Custom(mean_of_y)
+
+
+def replayed(draw, seed, replication, **point):
+    """The data of one replication as a model of NumPy arrays."""
+    with jax.enable_x64(True):
+        model = draw(jax.random.fold_in(jax.random.key(seed), replication), **point)
+        return gj.LinearIV(*map(np.array, (model.y, model.endog, model.instruments)))
+
+
+def figure(study, measure, **keys):
+    """The value and the Monte Carlo error of one figure."""
+    frame = study.summary()
+    for name, value in ({"measure": measure} | keys).items():
+        frame = frame[frame[name] == value]
+    assert len(frame) == 1
+    return frame["value"].item(), frame["mc_se"].item()
+
+
+def saved_bytes(study, path):
+    study.save(path, replications=True)
+    return path.read_bytes()
