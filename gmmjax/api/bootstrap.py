@@ -8,13 +8,17 @@ import numpy as np
 from gmmjax.choices.compute import Compute, as_compute
 from gmmjax.choices.method import Method
 from gmmjax.choices.validation import seed_number, whole_number
-from gmmjax.engine.arrays import in_float64, is_traced, namespace
+from gmmjax.criteria.exponential import Exponential
+from gmmjax.criteria.weights import Weights
+from gmmjax.engine.arrays import in_float64
 from gmmjax.engine.records import Status
 from gmmjax.errors import EstimationError, InputError
-from gmmjax.inference.resampling import Resampling, Source, resample
-from gmmjax.models.base import Model, as_model
+from gmmjax.inference.resampling import Resampling, Source, real_data, resample
+from gmmjax.models.base import Model
+from gmmjax.procedures.average import Average
 from gmmjax.procedures.base import Procedure
 from gmmjax.procedures.select import Select
+from gmmjax.procedures.split_sample import SplitSample
 from gmmjax.report.stability import Stability
 from gmmjax.study.experiment import Experiment
 from gmmjax.study.preparation import prepare
@@ -45,7 +49,7 @@ def bootstrap(
         fixed effects are absorbed again in each resample.
     procedure
         A :class:`Select`, :class:`Average`, :class:`Estimate` or :class:`Custom`. A criterion alone stands
-        for ``Select(criterion)``.
+        for ``Select(criterion)``, and averaging weights for ``Average(weights)``.
     reps, seed
         The number of resamples, and their seed.
     by
@@ -66,13 +70,15 @@ def bootstrap(
     >>> gj.bootstrap(model, gj.Select("rmsc", cov="homoskedastic"), reps=200).moments["share"].idxmax()
     'huseduc'
     """
-    model, compute = as_model(model), as_compute(compute)
-    reps, seed = whole_number("reps", reps), seed_number(seed)
-    if is_traced(model):
-        raise InputError("bootstrap needs real data, so it cannot run inside a study.")
-    if namespace(model) is not np:
-        model = model._resampled(np.arange(model.nobs), model._layout)
-    procedure = procedure if isinstance(procedure, Procedure) else Select(procedure)
+    model = real_data(model, "bootstrap needs real data, so it cannot run inside a study.")
+    reps, seed, compute = whole_number("reps", reps), seed_number(seed), as_compute(compute)
+    if isinstance(procedure, SplitSample):
+        raise InputError(
+            "A resample repeats rows, so its parts would not be independent. Bootstrap Select(criterion), or "
+            "call split_sample."
+        )
+    if not isinstance(procedure, Procedure):
+        procedure = Average(procedure) if isinstance(procedure, Weights) else Select(procedure)
     resampling = Resampling.of(model, getattr(procedure, "cov", None), by, block_length)
     experiment = Experiment(resample, {"": _for_resamples(procedure, model)})
 
@@ -96,6 +102,8 @@ def _for_resamples(procedure: Any, model: Model) -> Procedure:
         changes["estimator"] = replace(procedure.estimator, small_sample=False)
     if hasattr(procedure, "criterion"):
         changes["criterion"] = procedure.criterion._for(model._names, model.nobs)
+    if isinstance(weights := getattr(procedure, "weights", None), Exponential):
+        changes["weights"] = replace(weights, criterion=weights.criterion._for(model._names, model.nobs))
     return replace(procedure, **changes)
 
 

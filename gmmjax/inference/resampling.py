@@ -7,22 +7,31 @@ from typing import Any, NamedTuple, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.custom_batching import sequential_vmap
 
 from gmmjax.choices.covariances import HAC, Cluster
 from gmmjax.choices.estimators import TwoSLS
 from gmmjax.choices.method import Method
 from gmmjax.choices.validation import one_of, whole_number
-from gmmjax.engine.arrays import Array
-from gmmjax.engine.covariance import Layout
+from gmmjax.engine.arrays import Array, is_traced, namespace
 from gmmjax.engine.resampling import Blocks, Clusters
-from gmmjax.engine.standardize import Columns
 from gmmjax.errors import InputError, counted
-from gmmjax.models.base import Model
+from gmmjax.models.base import Model, as_model
 from gmmjax.models.linear import LinearIV
 
 UNITS = ("rows", "clusters", "time")
 #: A combination of controls that keeps less than this share of its sum of squares is absent from a resample.
 _ABSENT = 1e-10
+
+
+def real_data(value: Any, refusal: str) -> Model:
+    """The model in NumPy arrays, even if JAX made it, as it makes a draw of ``GaussianIV``."""
+    model = as_model(value)
+    if is_traced(model):
+        raise InputError(refusal)
+    if namespace(model) is np:
+        return model
+    return jax.device_get(model._resampled(np.arange(model.nobs), model._layout))
 
 
 def units_of(model: Model, cov: Any, by: str | None) -> str:
@@ -124,14 +133,15 @@ def _with_absent_controls(model: LinearIV, root: Array) -> LinearIV:
     Partialling out is then exact. A QR factorisation would otherwise invent a direction among the real rows.
     """
     controls, layout, m = model._columns.controls, model._layout, len(root)
-    basis = jax.scipy.linalg.solve_triangular(root, controls.T, trans="T")
-    kept, directions = jnp.linalg.eigh(basis @ basis.T)
+    basis = controls @ jnp.linalg.inv(root)
+    # A batched LAPACK call can deadlock with other tasks over the CPU's thread pool.
+    kept, directions = sequential_vmap(jnp.linalg.eigh)(basis.T @ basis)
     extra = jnp.where(kept[:, None] < _ABSENT, directions.T @ root, 0)
 
     def padded(values: Array) -> Array:
         return None if values is None else jnp.pad(values, ((0, m), (0, 0))[: values.ndim])
 
     present = jnp.ones(len(controls)) if layout.present is None else layout.present
-    columns = Columns(*map(padded, model._columns[:3]), controls=jnp.concatenate([controls, extra]))
+    columns = jax.tree.map(padded, model._columns)._replace(controls=jnp.concatenate([controls, extra]))
     layout = replace(layout, clusters=padded(layout.clusters), present=padded(present))
     return model._replaced(_columns=columns, _layout=layout, _effects=None)

@@ -35,7 +35,7 @@ class Stability(Result):
     selected
         The moments chosen on the data themselves; ``None`` if the procedure chooses none.
     moments
-        For each moment, the ``share`` of resamples that use it, its ``mc_se``, and whether it is ``selected``.
+        For each moment, the ``share`` of resamples that use it, its ``mc_se``, and ``selected``.
     sets
         Each set that was ever chosen, the commonest first: ``moments``, ``size``, ``share``, ``mc_se`` and
         ``selected``. This and ``moments`` have no rows if the procedure chooses none.
