@@ -6,7 +6,10 @@ from dataclasses import is_dataclass
 from typing import Annotated, Any
 
 import typer
+from typer.core import TyperCommand
 
+from gmmjax.cli.commands.average import average
+from gmmjax.cli.commands.bootstrap import bootstrap
 from gmmjax.cli.commands.demo import demo
 from gmmjax.cli.commands.fit import fit
 from gmmjax.cli.commands.fit_sets import fit_sets
@@ -14,6 +17,7 @@ from gmmjax.cli.commands.ols_or_2sls import ols_or_2sls
 from gmmjax.cli.commands.reproduce import reproduce
 from gmmjax.cli.commands.select import select
 from gmmjax.cli.commands.simulate import simulate
+from gmmjax.cli.commands.split_sample import split_sample
 from gmmjax.cli.messages import reporting
 from gmmjax.cli.options.flags import SWITCH
 from gmmjax.version import __version__
@@ -62,10 +66,27 @@ def _register(command: Callable[..., None]) -> None:
 
     flags = [flag for name, item in declared.items() for flag in members.get(name, {name: item}).values()]
     run.__signature__ = inspect.Signature([flag.replace(kind=flag.KEYWORD_ONLY) for flag in flags])  # type: ignore[attr-defined]
-    # Rich would take a formula's bracket for markup.
-    text = (inspect.getdoc(command) or "").replace("[", r"\[")
-    app.command(command.__name__.replace("_", "-"), help=text)(run)
+    text, heading, examples = (inspect.getdoc(command) or "").partition("Examples:")
+
+    class WithExamples(TyperCommand):
+        def format_help(self, ctx: Any, formatter: Any) -> None:
+            super().format_help(ctx, formatter)
+            print(heading + examples)  # as they stand, since a wrapped line cannot be pasted
+
+    # Rich would take a bracket for markup.
+    app.command(command.__name__.replace("_", "-"), cls=WithExamples, help=text.replace("[", r"\["))(run)
 
 
-for _command in (fit, select, fit_sets, ols_or_2sls, simulate, reproduce, demo):
+for _command in (
+    fit,
+    select,
+    average,
+    bootstrap,
+    split_sample,
+    fit_sets,
+    ols_or_2sls,
+    simulate,
+    reproduce,
+    demo,
+):
     _register(_command)

@@ -66,6 +66,9 @@ class NumberReader:
         if (self._options.decimal or ("." if self._delimiter == "," else None)) == ".":
             with contextlib.suppress(pa.ArrowInvalid):
                 return self._series(_as_numbers(cells))
+        for mark in self._options.decimal or ".,":
+            if _is_plainly_written(cells, mark):
+                return self._series(pc.replace_substring(cells, mark, ".").cast(pa.float64()))
         distinct = pc.unique(cells).drop_null()
         # Each distinct value is worked on once; its label is the row where it first occurs.
         rows = self._index[pc.index_in(distinct, cells).to_numpy()]
@@ -148,6 +151,13 @@ class NumberReader:
             point, comma = (_matches(text, spelling) for spelling in _SPELLING.values())
             marks |= {mark for mark, only in ((".", point & ~comma), (",", comma & ~point)) if only.any()}
         return marks
+
+
+def _is_plainly_written(cells: pa.Array, mark: str) -> bool:
+    """Whether all are bare numbers, and one shows that ``mark`` is no thousands mark. It spares much work."""
+    is_decimal = pc.match_substring_regex(cells[:1000], rf"[{mark}](\d\d?|\d{{4,}})$")
+    bare = rf"^-?\d+([{mark}]\d+)?([eE][-+]?\d+)?$"
+    return bool(pc.any(is_decimal).as_py() and pc.all(pc.match_substring_regex(cells, bare)).as_py())
 
 
 def _as_numbers(cells: pa.Array) -> pa.Array:
