@@ -103,7 +103,7 @@ def test_ivreg2_diagnostics(entry):
     ]:
         ours |= {stat: test.stat, pval: test.pval}
     if entry["settings"]["moment_cov"] == "robust":
-        # ivreg2 counts the controls' moments in S but leaves their coefficients at OLS. We minimise over them.
+        # ivreg2 counts the controls' moments in S, and does not minimise over their coefficients.
         model = peer_model(entry)
         errors = model.y - model.exog @ np.linalg.lstsq(model.exog, model.y)[0]
         rows = np.column_stack([model.instruments, model.exog]) * errors[:, None]
