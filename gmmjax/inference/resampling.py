@@ -135,7 +135,7 @@ def _with_absent_controls(model: LinearIV, root: Array) -> LinearIV:
     controls, layout, m = model._columns.controls, model._layout, len(root)
     basis = controls @ jnp.linalg.inv(root)
     # A batched LAPACK call can deadlock with other tasks over the CPU's thread pool.
-    kept, directions = sequential_vmap(jnp.linalg.eigh)(basis.T @ basis)
+    kept, directions = sequential_vmap(lambda gram: jnp.linalg.eigh(gram))(basis.T @ basis)
     extra = jnp.where(kept[:, None] < _ABSENT, directions.T @ root, 0)
 
     def padded(values: Array) -> Array:
