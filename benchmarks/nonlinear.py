@@ -1,11 +1,8 @@
 """Two-step GMM on every set of an exponential-mean model, beside loops over SciPy and statsmodels.
 
-Run as ``python benchmarks/nonlinear.py [--quick]``. The baselines fit an even sample of the sets, one at a
-time, and must reach the same optima.
+The baselines fit an even sample of the sets, one at a time, and must reach the same optima.
 """
 
-import sys
-import time
 from functools import partial
 
 import jax.numpy as jnp
@@ -14,6 +11,7 @@ from scipy.linalg import solve_triangular
 from scipy.optimize import least_squares
 
 import gmmjax as gj
+from benchmarks.timing import result, timed, warm
 
 N_ROWS = 500
 KEPT = ("const", "w")
@@ -69,22 +67,11 @@ def statsmodels_two_step(y, x, z, start):
     return model.fit(start, maxiter=2, inv_weights=z.T @ z / len(y), optim_args=options).params
 
 
-def timed(function, repeats):
-    """The result, and the least time that it took."""
-    seconds = []
-    for _ in range(repeats):
-        began = time.perf_counter()
-        result = function()
-        seconds.append(time.perf_counter() - began)
-    return result, min(seconds)
-
-
-def run(quick: bool) -> list[dict]:
+def run(quick):
     data, instruments = draw(6 if quick else 10)
     model = gj.NonlinearIV(residuals, data, instruments, dict.fromkeys(PARAMS, 0.0))
     fit_all = partial(gj.fit_sets, model, gj.Subsets(keep=KEPT), progress=False)
-    _, first_call = timed(fit_all, 1)
-    fits, seconds = timed(fit_all, 3 if quick else 30)
+    fits, seconds, compiling = warm(fit_all, 3 if quick else 30)
     assert not fits.failures, fits.failures
 
     sample = fits.to_frame().iloc[:: fits.n_sets // (4 if quick else 64)]
@@ -92,7 +79,7 @@ def run(quick: bool) -> list[dict]:
     y, x = data["y"], np.column_stack([np.ones(N_ROWS), data["x"], data["w"]])
     sets = [np.column_stack([instruments[name] for name in names]) for names in sample["moments"]]
     cold = np.zeros(len(PARAMS))
-    warm = scipy_two_step(y, x, np.column_stack(list(instruments.values())), cold, by_hand=True, method="lm")
+    near = scipy_two_step(y, x, np.column_stack(list(instruments.values())), cold, by_hand=True, method="lm")
     baselines = {
         "SciPy least_squares loop, Jacobian by hand": (
             partial(scipy_two_step, by_hand=True, method="trf"),
@@ -104,7 +91,7 @@ def run(quick: bool) -> list[dict]:
         ),
         "SciPy least_squares loop, tuned: Jacobian by hand, MINPACK, warm start": (
             partial(scipy_two_step, by_hand=True, method="lm"),
-            warm,
+            near,
         ),
         "statsmodels GMM loop": (statsmodels_two_step, cold),
     }
@@ -115,24 +102,7 @@ def run(quick: bool) -> list[dict]:
         )
         gap = np.abs((np.array(theirs) - ours) / errors).max()
         assert gap < SAME_OPTIMUM, f"{name} differs by {gap:.1e} standard errors"
-        rows.append(
-            {
-                "case": f"nonlinear two-step, {fits.n_sets:,} sets, n = {N_ROWS}, p = {len(PARAMS)}",
-                "baseline": name,
-                "baseline_seconds_per_unit": spent / len(sets),
-                "seconds_per_unit": seconds / fits.n_sets,
-                "unit": "set",
-                "ratio": (spent / len(sets)) / (seconds / fits.n_sets),
-                "compile_seconds": max(first_call - seconds, 0.0),
-                "check": f"same optima on {len(sets)} sets, to {gap:.0e} standard errors",
-            }
-        )
+        case = f"nonlinear two-step, {fits.n_sets:,} sets, n = {N_ROWS}, p = {len(PARAMS)}"
+        check = f"same optima on {len(sets)} sets, to {gap:.0e} standard errors"
+        rows.append(result(case, name, spent / len(sets), seconds / fits.n_sets, "set", compiling, check))
     return rows
-
-
-if __name__ == "__main__":
-    for row in run(quick="--quick" in sys.argv):
-        print(
-            f"{row['ratio']:6.1f}x {row['baseline']}: {row['baseline_seconds_per_unit'] * 1e6:,.0f} us "
-            f"against {row['seconds_per_unit'] * 1e6:,.1f} us a set; {row['check']}"
-        )
