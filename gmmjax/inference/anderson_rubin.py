@@ -28,25 +28,29 @@ class AndersonRubin(Interval):
         return ar_measures(chosen.model, problem, chosen.fit.included, chosen.truth, chosen.level)
 
 
-def ar_measures(model: Model, problem: Problem, mask: Array, truth: Array, level: float) -> dict[str, Array]:
+def ar_measures(
+    model: Model, problem: Problem, mask: Array, truth: Array, level: float, *, restricted: bool = False
+) -> dict[str, Array]:
     """The measures of the set on the moments in ``mask`` (k,). ``problem`` is the model's; all may be traced.
 
     ``ar_coverage`` needs ``truth`` (p,). A linear model with one endogenous regressor also gets ``ar_width``
     (0 if empty, infinite if unbounded), ``ar_empty`` and ``ar_unbounded``. Each has shape (1,) if p is 1, and
-    otherwise shape ().
+    otherwise shape (). With ``restricted``, a linear model's robust S is taken from the residuals under the
+    null, as Stock and Wright's is, which holds its size better in a small sample.
     """
     mask = jnp.asarray(mask)
     if isinstance(model, LinearIV) and isinstance(problem, LinearStatistics):
-        measures = _linear(model, problem, mask, truth, level)
+        measures = _linear(model, problem, mask, truth, level, restricted)
     elif truth is None:
         measures = {}
     else:
-        critical = _by_size(chi2_quantile(level, np.arange(1, len(mask) + 1)), mask)
-        measures = {"ar_coverage": s_statistic(problem, mask, truth) <= critical}
+        measures = {"ar_coverage": s_statistic(problem, mask, truth) <= _chi2_critical(level, mask)}
     return {name: value[None] if problem.n_params == 1 else value for name, value in measures.items()}
 
 
-def _linear(model: LinearIV, problem: LinearStatistics, mask: Array, truth: Array, level: float) -> dict:
+def _linear(
+    model: LinearIV, problem: LinearStatistics, mask: Array, truth: Array, level: float, restricted: bool
+) -> dict[str, Array]:
     p, k = problem.n_params, problem.n_moments
     # Kept controls are orthogonal to the other columns, so to leave them out is to partial them out.
     columns = np.r_[:p, p + problem.n_kept]
@@ -65,7 +69,11 @@ def _linear(model: LinearIV, problem: LinearStatistics, mask: Array, truth: Arra
         empty, width = discriminant < 0, 2 * jnp.sqrt(jnp.maximum(discriminant, 0)) / form[0, 0]
     else:
         rows = model._standardized(problem.method)
-        scores = (rows.w - rows.z @ slopes)[:, :, None] * (rows.z * mask)[:, None]
+        errors = rows.w if restricted else rows.w - rows.z @ slopes
+        if restricted:
+            nobs = corrected_nobs(model, problem.method, problem.nobs, 0, np.inf)
+            bound = (_chi2_critical(level, mask) / nobs).astype(zw.dtype)
+        scores = errors[:, :, None] * (rows.z * mask)[:, None]
         long_run = model._long_run(problem.method, rows)
         covariance = long_run(scores.reshape(len(scores), -1)).reshape(p + 1, k, p + 1, k)
 
@@ -101,6 +109,10 @@ def _bound(model: LinearIV, problem: LinearStatistics, mask: Array, level: float
         critical = sizes * fdtri(sizes, df if clustered else df + problem.n_params - sizes, level)
     nobs = corrected_nobs(model, problem.method, problem.nobs, mask.sum(), problem.n_clusters)
     return (_by_size(critical, mask) / nobs).astype(problem.zw.dtype)
+
+
+def _chi2_critical(level: float, mask: Array) -> Array:
+    return _by_size(chi2_quantile(level, np.arange(1, len(mask) + 1)), mask)
 
 
 def _by_size(table: np.ndarray, mask: Array) -> Array:

@@ -7,7 +7,7 @@ import numpy as np
 
 from gmmjax.choices.covariances import Cluster, Homoskedastic
 from gmmjax.choices.method import Method
-from gmmjax.engine.arrays import Array, namespace
+from gmmjax.engine.arrays import Array, in_float64, namespace
 from gmmjax.engine.covariance import LongRun
 from gmmjax.engine.linalg import pivot_tolerance
 from gmmjax.errors import counted
@@ -52,6 +52,7 @@ class ReducedForm:
     perfect_fit: bool
 
     @classmethod
+    @in_float64
     def of(cls, model: LinearIV, mask: np.ndarray, method: Method, perfect_fit: bool) -> "ReducedForm":
         model = model if namespace(model) is np else _on_host(model)
         sample = model._sample(method)

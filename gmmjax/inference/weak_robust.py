@@ -59,7 +59,7 @@ def anderson_rubin_intervals(form: ReducedForm, j: int, level: float) -> Interva
             raise UndefinedError(_SUBVECTOR)
         return _inverted(form, form.residuals, False, bound)
     excess = form.zw.T @ form.zw - bound * form.omega
-    free, ours = np.delete(np.arange(form.p), j), [j, form.p]
+    free, ours = np.delete(np.arange(form.p), j), np.array([j, form.p])
     nuisance, crossed = excess[np.ix_(free, free)], excess[np.ix_(free, ours)]
     if (np.linalg.eigvalsh(nuisance) <= 0).any():
         return WHOLE_LINE

@@ -27,6 +27,13 @@ def test_the_set_holds_the_points_that_the_test_accepts():
     assert 0 < found["inside"].sum() < len(found) == 315
 
 
+def test_a_projection_spans_the_accepted_points():
+    fit = gj.fit(exponential_model(), INSTRUMENTS[:4])
+    grid = {"slope": np.linspace(0, 0.6, 21), "level": np.linspace(0.3, 0.8, 15)}
+    inside = fit.stock_wright_grid(grid).query("inside")["slope"]
+    assert fit.stock_wright_set(param="slope", grid=grid).intervals == ((inside.min(), inside.max()),)
+
+
 def test_a_set_cut_off_by_the_grid_is_warned_of():
     grid = {"slope": np.linspace(0.3, 0.6, 21), "level": np.linspace(0.3, 0.8, 15)}
     with pytest.warns(UserWarning, match="edge of the grid in 'slope',"):

@@ -1,5 +1,6 @@
 """The first stage, the strength statistics, and the C and endogeneity tests."""
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -192,3 +193,8 @@ def test_summaries_show_the_strength_and_warn_only_when_it_is_low():
     two = gj.fit(iv_model(iv_frame(p=2)))
     assert all(word in two.diagnostics().to_latex() for word in ("Kleibergen-Paap F", "SW F", "Wu-Hausman"))
     assert "Shea R2" in str(two.first_stage)
+
+
+def test_a_drawn_model_is_diagnosed_on_the_rows_it_was_fitted_on():
+    fit = gj.fit(gj.GaussianIV(60, [0.5, 0.5])(jax.random.key(0)), estimator="2sls")
+    assert fit.c_stat("z1").stat == pytest.approx(fit.j_stat.stat, rel=1e-9)
