@@ -12,7 +12,7 @@ ESTIMATORS = ("averaging", "james_stein", "pretest")
 
 
 def numpy_losses(y, x, ingredients, points):
-    """One draw's losses at each c in ``points``. The valid moments are fitted once, as any careful loop would."""
+    """One draw's losses at each c in ``points``. The valid moments are fitted once."""
     n, (valid, clean, dirty) = len(y), np.split(ingredients, [12, 18], axis=1)
     critical = chdtri(18 - 6, 0.01)
 

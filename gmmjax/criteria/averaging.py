@@ -42,8 +42,8 @@ class PairWeights(Weights):
     def _method(self, sets: Sets, estimator: Estimator, cov: Covariance) -> Method:
         if sets != Subsets():
             raise InputError(
-                f"{type(self).__name__} averages two sets, the valid moments and all of them. Leave sets out, "
-                "or use Exponential to average other sets."
+                f"{type(self).__name__} averages two sets, the valid moments and all of them. Leave sets "
+                "out, or use Exponential to average other sets."
             )
         if estimator != TwoStep():
             raise InputError(
@@ -64,7 +64,7 @@ class PairWeights(Weights):
         return valid
 
     def _loss_root(self, names: Names) -> np.ndarray:
-        """R with Y = R R', a row for each of the model's ``param_names`` and no more columns than Y's rank."""
+        """R with Y = R R', a row for each of ``param_names``, and as many columns as Y's rank."""
         everything = names.controls + names.params
         if self.loss is None:
             given = np.eye(len(names.params))
@@ -115,7 +115,7 @@ def _checked_loss(loss: Any) -> Any:
 class EmpiricalOptimal(PairWeights):
     r"""Average the estimates on the valid moments and on all, with the weight that minimises estimated risk.
 
-    .. math:: \theta = (1 - w) \theta_1 + w \theta_2, \qquad w = \operatorname{tr} A / (D + \operatorname{tr} A)
+    .. math:: \theta = (1 - w) \theta_1 + w \theta_2, \quad w = \text{tr} A / (D + \text{tr} A)
 
     Here ``A = Y (V_1 - V_2)`` is the variance that the doubtful moments save, and
     ``D = n (theta_2 - theta_1)' Y (theta_2 - theta_1)`` measures the bias that they may bring. If

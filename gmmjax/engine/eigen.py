@@ -35,7 +35,7 @@ def largest_eigenvalue(a: Array) -> Array:
         fall = lax.optimization_barrier(step(x))
         return x - fall, (fall > 1e3 * eps).any(), count + 1
 
-    # From above, the steps fall to the largest root and never pass it. The eigenvalues' mean and spread bound it.
+    # The steps fall to the largest root from any bound on it, here one from the roots' mean and spread.
     spread = sum((entry - 1 / order) ** 2 for entry in diagonal) + 2 * sum(squares)
     start = jnp.where(trace == 0, 0, 1 / order + jnp.sqrt(spread * (order - 1) / order))
     found = lax.while_loop(lambda state: state[1] & (state[2] < _MOST_STEPS), descend, (start, True, 0))[0]
@@ -44,16 +44,19 @@ def largest_eigenvalue(a: Array) -> Array:
 
 def _tridiagonal(a: Array) -> tuple[list[Array], list[Array]]:
     """The diagonal and the squares of the next one, by Householder's reflections."""
-    diagonal, squares = [], []
-    while len(a) > 2:
-        column, rest = a[1:, 0], a[1:, 1:]
-        square = sum(entry**2 for entry in column)
-        length = jnp.copysign(jnp.sqrt(square), column[0])
-        half = square + length * column[0]
-        factor, v = lax.optimization_barrier((jnp.where(half > 0, 1 / half, 0), column.at[0].add(length)))
-        u = lax.optimization_barrier(factor * sum(rest[i] * v[i] for i in range(len(v))))
-        u = lax.optimization_barrier(u - v * (factor / 2 * sum(u[i] * v[i] for i in range(len(v)))))
-        diagonal.append(a[0, 0])
-        squares.append(square)
-        a = lax.optimization_barrier(rest - v[:, None] * u - u[:, None] * v)
-    return lax.optimization_barrier(([*diagonal, a[0, 0], a[1, 1]], [*squares, a[1, 0] ** 2]))
+    span, rows = range(len(a)), jnp.arange(len(a))[:, None]
+
+    def reflect(j: Array, a: Array) -> Array:
+        column, head = lax.optimization_barrier((jnp.where(rows > j, a[j], 0), a[j, j + 1]))
+        length = lax.optimization_barrier(jnp.copysign(jnp.sqrt(sum(entry**2 for entry in column)), head))
+        half = length * (length + head)
+        factor = lax.optimization_barrier(jnp.where(half > 0, 1 / half, 0))
+        v = lax.optimization_barrier(jnp.where(rows == j + 1, column + length, column))
+        u = lax.optimization_barrier(factor * sum(a[i] * v[i] for i in span))
+        u = lax.optimization_barrier(u - v * (factor / 2 * sum(u[i] * v[i] for i in span)))
+        return a - v[:, None] * u - u[:, None] * v
+
+    # A real loop, of two steps at least, stores each matrix. Written out, XLA may compute a column twice with
+    # different rounding, and the reflection of a column that is all but zero is then not orthogonal.
+    a = lax.fori_loop(0, max(len(a) - 2, 2), reflect, a) if len(a) > 2 else a
+    return lax.optimization_barrier(([a[i, i] for i in span], [a[i, i - 1] ** 2 for i in span[1:]]))

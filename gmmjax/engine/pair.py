@@ -74,7 +74,7 @@ class Pair(NamedTuple):
 def fit_pair(
     problem: Problem, valid: np.ndarray, doubtful: Doubtful, root: Array, tuning: Tuning | None
 ) -> Pair:
-    """``valid`` (k,) is a mask, and ``root`` is R in ``Y = R R'``. With ``tuning``, many loadings run side by side."""
+    """``valid`` (k,) is a mask, and ``Y = root root'``. With ``tuning``, many loadings run side by side."""
     mask = np.pad(valid, (0, problem.n_kept), constant_values=True)
     pilot, pilot_status = problem.minimize(problem.first_covariance(), mask)
     weight = problem.covariance(pilot)

@@ -59,7 +59,7 @@ def relative_weights(scores: Array, best: Array, kappa: Array) -> Array:
 def pool_block(
     block: Block, scorer: Scorer, space: Space, kappa: Array, values: Callable[[SetFit], Array]
 ) -> Pool:
-    """One block's sums of ``values`` (d, N). Padding, failed sets and scores that are not finite take no weight."""
+    """One block's sums of ``values`` (d, N). Padding and sets without a finite score take no weight."""
     scores = []
     for added, fits in block.leaves:
         score = scorer.scores(fits)

@@ -17,7 +17,7 @@ from gmmjax.engine.arrays import Array
 def side_by_side(
     kernel: Callable[[Any, Array], Any], lanes_for: Callable[[int], int]
 ) -> Callable[[Any, Array], Any]:
-    """``kernel(shared, items)``, whose items and results have a last axis of lanes, as a function of one item.
+    """``kernel(shared, items)``, whose items and results have lanes last, as a function of one item.
 
     A ``vmap`` over the item alone fills the lanes, ``lanes_for(count)`` at a time. A ``vmap`` that also
     changes ``shared`` becomes a loop. The kernel must read no traced value but its arguments.

@@ -1,8 +1,8 @@
-"""The asymptotic risk of averaging two estimates, against that of the valid one (Cheng, Liao and Shi, Theorem 5.1).
+"""The asymptotic risk of averaging two estimates, against that of the valid one.
 
-Whiten what is left of the doubtful moments, so that it is t + d with t standard normal and d their violation.
-In the loss's own metric, ``theta_1 - theta_2`` is then ``C (t + d)``, and theta_1's error is ``C t`` plus a part
-that the weight neither depends on nor changes.
+This is Cheng, Liao and Shi's Theorem 5.1. Whiten what is left of the doubtful moments, so that it is t + d
+with t standard normal and d their violation. In the loss's own metric, ``theta_1 - theta_2`` is then
+``C (t + d)``, and theta_1's error is ``C t`` plus an independent part that averaging leaves alone.
 """
 
 from dataclasses import dataclass
@@ -37,7 +37,7 @@ class Risk:
 
     @property
     def dominates(self) -> bool:
-        """The condition of their Theorem 5.2. It holds with equality for four like parameters, hence the slack."""
+        """The condition of their Theorem 5.2. Four like parameters meet it exactly, hence the slack."""
         saved = self._saved()
         return bool(saved[0] > 0 and saved.sum() >= 4 * saved[0] * (1 - 1e-9))
 

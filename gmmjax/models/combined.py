@@ -92,7 +92,7 @@ class CombinedIV(LinearIV):
         return self._replaced(_base=base, **taken)
 
     def _in_ingredients(self, valid: Positions, method: Method) -> tuple[np.ndarray, Doubtful] | None:
-        """The valid mask and the doubtful moments in the base model's problem, if that gives the same fits."""
+        """The valid mask and the doubtful moments in the base model's problem, if it gives our fits."""
         own_statistics = getattr(method.cov, "bandwidth", 1) is None
         if (
             max(valid) >= len(self._kept)

@@ -28,7 +28,7 @@ class Averaged(Result):
         Each listed set's weight, indexed by its moments. With :class:`Exponential` these are the heaviest
         sets, heaviest first; otherwise the valid moments and then all of them.
     sets
-        A row for each of those: ``moments``, ``size``, ``weight`` and its estimates without the controls. With
+        A row for each of those: ``moments``, ``size``, ``weight`` and its estimates but the controls'. With
         :class:`Exponential` it also has the columns of a selection's ranking.
     inclusion
         For each moment, the total weight of the sets that hold it, listed or not.
@@ -70,7 +70,7 @@ class Averaged(Result):
 
     @property
     def dominates(self) -> bool | None:
-        """Whether ``tr A > 0`` and ``tr A >= 4 max eig A`` in this sample; ``None`` with :class:`Exponential`.
+        """Whether ``tr A >= 4 max eig A > 0`` in this sample; ``None`` with :class:`Exponential`.
 
         If that holds in the population, :class:`EmpiricalOptimal` has no more asymptotic risk than the valid
         moments alone, however wrong the others are.
@@ -78,7 +78,7 @@ class Averaged(Result):
         return None if self._risk is None else self._risk.dominates
 
     def to_frame(self) -> pd.DataFrame:
-        """A row for each parameter: the average, beside the heaviest set's estimate or the two that it mixes."""
+        """A row for each parameter: the average, beside the heaviest set's estimate or the two it mixes."""
         return pd.DataFrame({"estimate": self.params, **self._beside})
 
     def summary(self) -> Summary:
@@ -89,11 +89,11 @@ class Averaged(Result):
     def simulated_interval(
         self, interval: Any = "two_step", *, target: Any = None, level: float = 0.95, seed: int = 0
     ) -> pd.DataFrame:
-        """Intervals that allow for :class:`Exponential` weights, as in :meth:`Selection.simulated_interval`."""
+        """For :class:`Exponential` weights, the intervals of :meth:`Selection.simulated_interval`."""
         if self._simulated is None:
             raise InputError(
-                "No interval is known to hold for these weights. For inference, fit the valid moments alone, or "
-                "average with Exponential(FMSC(target, valid))."
+                "No interval is known to hold for these weights. For inference, fit the valid moments "
+                "alone, or average with Exponential(FMSC(target, valid))."
             )
         return self._simulated(interval, target=target, level=level, seed=seed)
 
@@ -114,9 +114,9 @@ class Averaged(Result):
         Returns
         -------
         DataFrame
-            ``direction``, ``violation``, the difference ``value`` and its ``mc_se``, and ``relative_risk``, the
-            ratio of the two risks. The directions are those of the violation that biases the estimate on all
-            moments most, and least, and of the one that the data show.
+            ``direction``, ``violation``, the difference ``value`` and its ``mc_se``, and ``relative_risk``,
+            the ratio of the two risks. The directions are those of the violation that biases the estimate on
+            all moments most, and least, and of the one that the data show.
         """
         if self._risk is None:
             raise InputError("The risk difference is for EmpiricalOptimal, JamesStein and Pretest weights.")

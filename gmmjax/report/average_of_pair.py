@@ -74,7 +74,7 @@ def average_of_pair(model: Model, weights: PairWeights, method: Method) -> Avera
 
 def _dominance_note(weights: PairWeights, contrast: Contrast, risk: Risk) -> str:
     if isinstance(weights, JamesStein) and contrast.trace <= 2 * contrast.largest:
-        return "tr A is no more than 2 max eig A, so the James-Stein weight is 0 however close the estimates are."
+        return "tr A <= 2 max eig A, so the James-Stein weight is 0 however close the estimates are."
     if not isinstance(weights, EmpiricalOptimal):
         pretest = (
             "A pretest can have far more risk than the valid moments alone, whatever the condition says."
@@ -86,8 +86,8 @@ def _dominance_note(weights: PairWeights, contrast: Contrast, risk: Risk) -> str
             "risk than the valid moments alone, however wrong the others are."
         )
     return (
-        "The average may have more risk than the valid moments alone; the plot shows how much. Dominance needs "
-        "tr A >= 4 max eig A, and so at least four parameters in the loss and four moments in doubt."
+        "The average may have more risk than the valid moments alone; the plot shows how much. Dominance "
+        "needs tr A >= 4 max eig A, and so at least four parameters in the loss and four moments in doubt."
     )
 
 

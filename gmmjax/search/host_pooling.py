@@ -22,7 +22,7 @@ from gmmjax.models.base import Model, Names
 from gmmjax.models.linear import LinearIV
 from gmmjax.progress import tracked
 from gmmjax.search.host import Found, shares_of
-from gmmjax.search.planning import plan_for
+from gmmjax.search.planning import is_brief, plan_for
 from gmmjax.search.pooling import Pooling
 from gmmjax.search.request import Request
 
@@ -52,7 +52,7 @@ def pooled(
         problem = problem.second_try() or problem
         plan = plan_for(space, problem, tuning)
         tasks = shares_of(plan, compute)
-        brief = tuning.is_brief(space.n_sets, problem.iterative)
+        brief = is_brief(space, problem, tuning)
         results = run_tasks(kernel(plan, brief), (problem, allowed, kappa), tasks, compute)
         shares = tracked(results, len(tasks), f"Averaging {space.n_sets:,} sets", progress)
         sums = reduce(lambda sums, share: sums.merged(share, kappa), shares)

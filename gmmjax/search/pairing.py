@@ -62,8 +62,8 @@ def host_pair(model: Model, weights: PairWeights, method: Method) -> Pair:
     # The stable fit of that set usually fails too, and can name the cause.
     model._estimates(mask_of(valid, len(names.moments)) | (not on_valid), Method(TwoStep(), method.cov))
     raise EstimationError(
-        f"The fit on {'the valid' if on_valid else 'all the'} moments failed ({status.label}). If the moments' "
-        "units differ widely, rescale them or give first_weight='2sls'."
+        f"The fit on {'the valid' if on_valid else 'all the'} moments failed ({status.label}). If the "
+        "moments' units differ widely, rescale them or give first_weight='2sls'."
     )
 
 
