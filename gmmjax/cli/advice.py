@@ -4,7 +4,8 @@ import re
 
 _KEYWORDS = (
     "absorb|bandwidth|block_length|block_size|by|checkpoint|clusters|cov|decimal|delimiter|devices|encoding|"
-    "estimator|header_row|keep|max_size|max_steps|memory_limit|reps|seed|sheet|time|top|valid|weights"
+    "estimator|first_weight|header_row|keep|max_size|max_steps|memory_limit|reps|seed|"
+    "sheet|time|top|valid|weights"
 )
 _KEYWORD = re.compile(rf"(?<![\w(`'\"])({_KEYWORDS})=(?!=)(?:'(\w+)'|(?=([\w']))?)")
 _PHRASES = {
@@ -15,7 +16,10 @@ _PHRASES = {
     r"Build (it|the model) with clusters=\.\.(\.(?=,))?": "Give --clusters COLUMN",
     r"\bselect\(\)": "'gmmjax select'",
     r"\bfit\(model(, valid)?\)": "'gmmjax fit'",
-    r"\bsimulated_interval\(\)": "--interval two_step",
+    r"\bsimulated_interval\b(\(\))?": "--interval",
+    r"Exponential\(FMSC\(target, valid\)\)": "--criterion fmsc",
+    r"\bValidThenRelevant\b": "--validity-first",
+    r"\bc_stat\(names\)": "--c-test",
     r"\bsummary\(\)": "--out FILE.csv",
     r"^(block_size|max_size|memory_limit|header_row)(?= must)": r"\1=",
 }

@@ -1,5 +1,7 @@
 """``gmmjax demo``."""
 
+from typing import Any
+
 import gmmjax as gj
 from gmmjax.cli import records
 from gmmjax.cli.messages import say
@@ -28,7 +30,7 @@ def demo(*, output: Output, plot: Plot = None) -> None:
     output.show(selection.summary())
 
     say("Then a study with 2 relevant instruments of 8: does choosing among the 255 sets reduce the bias?")
-    method = {"estimator": "2sls", "cov": "homoskedastic"}
+    method: dict[str, Any] = {"estimator": "2sls", "cov": "homoskedastic"}
     study = gj.simulate(
         gj.GaussianIV(n=100, pi=[0.3, 0.2, 0, 0, 0, 0, 0, 0], beta=0.1, rho=0.8),
         {"all 8": gj.Estimate(**method), "RMSC": gj.Select("rmsc", **method)},

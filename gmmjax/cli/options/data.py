@@ -38,15 +38,16 @@ class Data:
         formula = unicodedata.normalize("NFC", self.formula)
         if "~" not in formula and " ~" in self.file:
             raise InputError("The file comes first, and then the formula.")
-        clusters, *others = names_in(self.clusters) or [None]
-        if others:
+        clusters = names_in(self.clusters)
+        if len(clusters) > 1:
             raise InputError(
                 "--clusters takes one column; clustering in several ways at once is not available. "
                 "Write a:b for each combination of a and b, and put a name with punctuation in backticks."
             )
+        named = {"weights": self.weights, "clusters": next(iter(clusters), None), "time": self.time}
         roles: dict[str, Any] = {
             role: unicodedata.normalize("NFC", name).strip("`")
-            for role, name in (("weights", self.weights), ("clusters", clusters), ("time", self.time))
+            for role, name in named.items()
             if name is not None
         }
         absorb = names_in(self.absorb)
