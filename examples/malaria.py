@@ -1,4 +1,4 @@
-"""Does malaria lower income, given institutions? Tables 13-16 of DiTraglia (2016).
+"""Does malaria lower income, given institutions? Tables 13-16 of DiTraglia (2014).
 
     python examples/malaria.py FILE [--quick]
 

@@ -25,7 +25,7 @@ class FMSC(Criterion):
 
     A suspect moment is used if the variance that it removes outweighs the bias that it brings. The score is
     ``squared_bias + variance``, and the ranking shows both. ``squared_bias`` is an unbiased estimate, so it
-    and the score may be negative. Follows DiTraglia (2016).
+    and the score may be negative. Follows DiTraglia (2014).
 
     Parameters
     ----------

@@ -1,7 +1,7 @@
 """The limit of every set's estimator when the suspect moments are off by tau / sqrt(n).
 
 With N ~ Normal((0, tau), Omega) for sqrt(n) times the mean moments at the truth, a set's error in a target is
-a'N / sqrt(n), its J is N'QN, and the estimate of tau is Psi N. See DiTraglia (2016), Section 3.
+a'N / sqrt(n), its J is N'QN, and the estimate of tau is Psi N. See DiTraglia (2014), Section 3.
 """
 
 from typing import NamedTuple

@@ -37,7 +37,7 @@ class SimulatedInterval(Interval):
 
     It simulates the whole procedure in its limit, where the suspect moments are off by tau / sqrt(n). It
     serves :class:`FMSC`, GMM-AIC, -BIC and -HQIC, :class:`MSC`, downward testing, and :class:`Exponential`
-    weights. The valid moments must identify the parameters strongly. Follows DiTraglia (2016), Algorithm 4.1.
+    weights. The valid moments must identify the parameters strongly. Follows DiTraglia (2014), Algorithm 4.1.
 
     Parameters
     ----------
@@ -78,9 +78,12 @@ class SimulatedInterval(Interval):
         targets = [Target(name) for name in names.params]
         if isinstance(criterion, FMSC) and criterion.target not in names.params:
             targets.append(Target(criterion.target))
-        low, high = self._error_limits(
+        laws, units = self._laws(
             chosen.context, criterion, targets, chosen.level, chosen.key, chosen.kappa, _STUDY_DRAWS
         )
+        rank = self._budget(chosen.level, _STUDY_DRAWS)[2]
+        below, above = jax.vmap(in_blocks_of(1, partial(extreme_quantiles, rank=rank)))(laws).T
+        low, high = -below * units, above * units
         # Where the valid moments say nothing, neither does the interval.
         low, high = jnp.where(jnp.isnan(low), -jnp.inf, low), jnp.where(jnp.isnan(high), jnp.inf, high)
         p = len(names.params)
@@ -99,7 +102,7 @@ class SimulatedInterval(Interval):
                 measures["target_coverage"] = (low[p] <= estimate - truth) & (estimate - truth <= high[p])
         return {f"{self.kind}_{name}": value for name, value in measures.items()}
 
-    def _error_limits(
+    def _laws(
         self,
         context: Context,
         criterion: Criterion | None,
@@ -108,11 +111,11 @@ class SimulatedInterval(Interval):
         key: Array,
         kappa: float | None,
         usual_draws: int,
-    ) -> tuple[Array, Array]:
-        """The least and the greatest plausible error of each target's estimate; NaN if there are none."""
+    ) -> tuple[Law, Array]:
+        """The law of each target's error, and the unit that it is in, which is NaN if there is no law."""
         problem, names, space = context.problem, context.names, context.space
         valid = self._valid(criterion, space, names)
-        delta, n_draws, rank = self._budget(level, usual_draws)
+        delta, n_draws, _ = self._budget(level, usual_draws)
         masks = _masks(space)
         if isinstance(criterion, FMSC):
             limit, focus = criterion._limit(context)
@@ -134,19 +137,16 @@ class SimulatedInterval(Interval):
             assert criterion is not None
             scores = ValidityScores.of(limit, masks, criterion._bind(context).scorer, span, draws)
 
-        def limits(gradient: Array) -> Array:
+        known = limit.usable & jnp.isfinite(span).all() & jnp.isfinite(draws.root).all()
+
+        def law_of(gradient: Array) -> tuple[Law, Array]:
             loadings, unit = standardized(gradient)
             law = Law.of(loadings, scores, span, draws, kappa)
-            reach = in_blocks_of(1, partial(extreme_quantiles, rank=rank))(law)
-            known = (
-                limit.usable & law.usable.any() & jnp.isfinite(span).all() & jnp.isfinite(draws.root).all()
-            )
-            return jnp.where(known, reach * unit / jnp.sqrt(problem.nobs), jnp.nan)
+            return law, jnp.where(known & law.usable.any(), unit / jnp.sqrt(problem.nobs), jnp.nan)
 
-        below, above = jax.vmap(limits)(
+        return jax.vmap(law_of)(
             jnp.stack([target.gradient(names, problem, limit.theta) for target in targets])
-        ).T
-        return -below, above
+        )
 
     def _valid(self, criterion: Criterion | None, space: Space, names: Names) -> Positions:
         """Also checks that the interval applies."""

@@ -42,7 +42,7 @@ class FocusScores:
         return cls(draws(limit.psi.T @ loadings), loadings.T @ span, variance - noise)
 
     def at(self, point: Array, normals: Array) -> Array:
-        return (self.noise + (self.bias * point).sum()) ** 2 + self.constant
+        return (self.noise + _scalar(self.bias @ point)) ** 2 + self.constant
 
 
 @jax.tree_util.register_dataclass
@@ -73,7 +73,7 @@ class ValidityScores:
         )
 
     def at(self, point: Array, normals: Array) -> Array:
-        j_stat = self.noise + point @ self.cross @ normals + point @ self.bias @ point
+        j_stat = self.noise + point @ self.cross @ normals + _scalar(point @ self.bias @ point)
         blank = SetFit(**dict.fromkeys(entry.name for entry in fields(SetFit)))  # type: ignore[arg-type]
         return self.fit_term(replace(blank, j_stat=j_stat, size=self.size)) + self.constant
 
@@ -122,19 +122,25 @@ class Law:
 
         def take(state: tuple[Array, ...], one: tuple) -> tuple[tuple[Array, ...], None]:
             (least, total, weight), (noise, bias, usable, scores) = state, one
-            score, error = scores.at(point, self.normals), noise + (bias * point).sum()
+            score, error = scores.at(point, self.normals), noise + _scalar(bias @ point)
             better = score < least
+            least, gap = jnp.where(better, score, least), jnp.abs(score - least)
             if self.kappa is None:
-                return (jnp.where(better, score, least), jnp.where(better, error, total), weight), None
-            ratio = jnp.exp(-self.kappa / 2 * jnp.abs(score - least))
+                return (least, jnp.where(better, error, total), None), None
+            ratio = jnp.exp(-self.kappa / 2 * gap)
             old, new = jnp.where(better, ratio, 1), jnp.where(better, 1, ratio) * usable
-            return (jnp.where(better, score, least), old * total + new * error, old * weight + new), None
+            return (least, old * total + new * error, old * weight + new), None
 
         zeros = jnp.zeros_like(self.noise[0])
         start = (zeros + _NEVER, zeros, None if self.kappa is None else zeros)
         sets = (self.noise, self.bias, self.usable, self.scores)
         _, total, weight = lax.scan(take, start, sets, unroll=min(len(self.noise), _FUSED_SETS))[0]
         return total if weight is None else total / weight
+
+
+def _scalar(value: Array) -> Array:
+    """Without the barrier XLA works the value out again for every draw, and vectorises nothing."""
+    return lax.optimization_barrier(value)
 
 
 def square_root(covariance: Array) -> Array:

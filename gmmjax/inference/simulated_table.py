@@ -17,6 +17,8 @@ from gmmjax.engine.devices import run_once
 from gmmjax.engine.problem import Problem
 from gmmjax.errors import EstimationError, InputError, quoted
 from gmmjax.inference.simulated import SIMULATED, SimulatedInterval
+from gmmjax.inference.simulated_law import Law
+from gmmjax.inference.simulated_search import extreme_quantiles
 from gmmjax.models.base import Model, Names
 from gmmjax.search.request import Request
 
@@ -48,34 +50,51 @@ def simulated_table(
     method = request.method
     if any([target.reads_controls(names) for target in targets]):
         method = replace(method, keep_controls=True)
-    kernel = _Limits(interval, request, names, targets, probability("level", level), kappa)
+    level, seed = probability("level", level), seed_number(seed)
+    draws = min(max(_DRAWS_TIMES_SETS // request.space.n_sets, _FEWEST_DRAWS), _MOST_DRAWS)
+    search = _Search(interval._budget(level, draws)[2], brief=interval.kind != "two_step")
     problem = model._problem(method)
-    values, low, high = run_once(
-        kernel, problem.second_try() or problem, (np.asarray(estimate, float), np.int64(seed_number(seed)))
+    values, laws, units = run_once(
+        _Laws(interval, request, names, targets, level, kappa, draws),
+        problem.second_try() or problem,
+        (np.asarray(estimate, float), np.int64(seed)),
     )
-    if not np.isfinite([values, low, high]).all():
+    below, above = run_once(search, laws).T * units
+    if not np.isfinite([values, below, above]).all():
         raise EstimationError(
             f"No interval could be simulated. Check that the fit on {quoted(names.moments[i] for i in valid)} "
             "alone works, and that the target has a finite gradient there that is not zero."
         )
-    columns = {"estimate": values, "lower": values - high, "upper": values - low}
+    columns = {"estimate": values, "lower": values - above, "upper": values + below}
     return pd.DataFrame(columns, [target.label for target in targets])
 
 
 @dataclass(frozen=True)
-class _Limits:
+class _Laws:
     interval: SimulatedInterval
     request: Request
     names: Names
     targets: tuple[Target, ...]
     level: float
     kappa: float | None
+    draws: int
+    brief = True
 
-    def __call__(self, problem: Problem, task: tuple[Array, Array]) -> tuple[Array, Array, Array]:
-        (estimate, seed), space = task, self.request.space
-        draws = min(max(_DRAWS_TIMES_SETS // space.n_sets, _FEWEST_DRAWS), _MOST_DRAWS)
-        context, key = Context(problem, self.names, space), jax.random.key(seed)
-        low, high = self.interval._error_limits(
-            context, self.request.criterion, self.targets, self.level, key, self.kappa, draws
+    def __call__(self, problem: Problem, task: tuple[Array, Array]) -> tuple[Array, Law, Array]:
+        estimate, seed = task
+        context, key = Context(problem, self.names, self.request.space), jax.random.key(seed)
+        laws, units = self.interval._laws(
+            context, self.request.criterion, self.targets, self.level, key, self.kappa, self.draws
         )
-        return jnp.stack([target.value(self.names, estimate) for target in self.targets]), low, high
+        return jnp.stack([target.value(self.names, estimate) for target in self.targets]), laws, units
+
+
+@dataclass(frozen=True)
+class _Search:
+    """Apart from ``_Laws``, because only this part repays a careful compilation."""
+
+    rank: int
+    brief: bool
+
+    def __call__(self, laws: Law, _: None) -> Array:
+        return jax.lax.map(lambda law: extreme_quantiles(law, self.rank), laws)
