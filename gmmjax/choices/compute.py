@@ -29,6 +29,9 @@ class Compute:
         How many of JAX's devices to use. ``None`` uses all, on every host.
     threads
         How many threads feed a single CPU device. ``None`` uses every core.
+    unroll
+        Whether a linear search uses its unrolled kernels. They are several times faster for each set, but take
+        seconds longer to compile. ``None`` decides by the amount of work in this one call.
     """
 
     precision: str = "float64"
@@ -36,9 +39,12 @@ class Compute:
     block_size: int | None = None
     devices: int | None = None
     threads: int | None = None
+    unroll: bool | None = None
 
     def __post_init__(self) -> None:
         one_of("precision", self.precision, ("float64", "float32"))
+        if self.unroll is not None and not isinstance(self.unroll, bool):
+            raise InputError(f"unroll must be True, False or None, not {self.unroll!r}.")
         if self.memory_limit is not None:
             object.__setattr__(self, "memory_limit", _bytes(self.memory_limit))
         for name in ("block_size", "devices", "threads"):

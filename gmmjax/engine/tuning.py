@@ -19,10 +19,12 @@ _LIVE_ARRAYS = 8
 _FEWEST_LANES = 16
 #: Above this many fits, unrolling saves more time than its compilation takes.
 _UNROLL_FROM = 200_000
-#: Up to this many fits, optimising the machine code takes more time than it saves.
-_BRIEF_UP_TO = 70_000
-#: An optimiser's fit, and other work by the memory that it writes, in linear fits.
+#: Up to this much work, optimising the machine code takes more time than it saves.
+_BRIEF_UP_TO = 60_000
+#: Work is counted in linear fits of this many moments. Other work counts by the memory that it writes.
+_STANDARD_WIDTH = 12
 _ITERATIVE_COST = 500
+_SWEPT_COST = 1 / 16
 _BYTES_LIKE_ONE_FIT = 10_000
 #: A block of grid points should do this many times the work that it repeats for the next block.
 _AMORTISED = 8
@@ -51,6 +53,13 @@ def compiler_options(backend: str, brief: bool = False) -> dict[str, Any]:
     return options | {"xla_disable_hlo_passes": ",".join(passes)}
 
 
+def work_of(n_sets: int, width: int, iterative: bool = False, swept: bool = False) -> float:
+    """Roughly what it costs to fit these sets."""
+    if iterative:
+        return n_sets * _ITERATIVE_COST
+    return n_sets * (_SWEPT_COST if swept else max(width / _STANDARD_WIDTH, 0.8) ** 3)
+
+
 @dataclass(frozen=True)
 class Tuning:
     """The sizes for one run."""
@@ -62,6 +71,8 @@ class Tuning:
     block_size: int | None = None
     #: How many data sets the kernel will see.
     repeats: int = 1
+    #: The user's choice, if any.
+    unroll: bool | None = None
 
     @classmethod
     def of(cls, compute: Compute, repeats: int = 1, backend: str | None = None) -> "Tuning":
@@ -70,7 +81,7 @@ class Tuning:
         block = memory // _LIVE_ARRAYS
         if backend == "cpu":
             block = min(block, _CPU_BLOCK_BYTES)
-        return cls(block, memory, compute.precision, compute.block_size, repeats)
+        return cls(block, memory, compute.precision, compute.block_size, repeats, compute.unroll)
 
     def lanes(self, bytes_each: int, most: int) -> int:
         """How many of ``most`` items to put in a block, spread evenly over the blocks."""
@@ -97,13 +108,19 @@ class Tuning:
     def blocks_in_task(self, result_bytes: int) -> int:
         return max(1, min(_MOST_BLOCKS_IN_TASK, self.block_bytes // result_bytes))
 
-    def is_brief(self, n_sets: int, iterative: bool = False, other_bytes: int = 0) -> bool:
+    def is_brief(self, work: float, other_bytes: int = 0) -> bool:
         """Whether the work is so little that a hasty compilation is the faster way through it."""
-        fits = n_sets * (_ITERATIVE_COST if iterative else 1) + other_bytes // _BYTES_LIKE_ONE_FIT
-        return fits * self.repeats <= _BRIEF_UP_TO
+        return not self.unroll and (work + other_bytes / _BYTES_LIKE_ONE_FIT) * self.repeats <= _BRIEF_UP_TO
 
-    def unrolls(self, n_sets: int) -> bool:
-        return n_sets * self.repeats >= _UNROLL_FROM
+    def unrolls(self, n_sets: int, swept: bool = False) -> bool:
+        if self.unroll is not None:
+            return self.unroll
+        # The sweep's fused levels add little to a full compilation.
+        return (
+            not self.is_brief(work_of(n_sets, 0, swept=True))
+            if swept
+            else n_sets * self.repeats >= _UNROLL_FROM
+        )
 
 
 def _evenly(size: int, count: int) -> int:

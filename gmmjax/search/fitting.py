@@ -1,6 +1,6 @@
 """Fit given sets on one data set, over every core and device."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -11,7 +11,7 @@ from gmmjax.engine.plan import SizePlan, fit_in_blocks
 from gmmjax.engine.problem import Problem
 from gmmjax.engine.records import SetFit, Status, map_sets, take_sets
 from gmmjax.engine.space import Space
-from gmmjax.engine.tuning import Tuning
+from gmmjax.engine.tuning import Tuning, work_of
 from gmmjax.progress import tracked
 
 #: Enough blocks in a task to hide the cost of handing it out.
@@ -57,7 +57,7 @@ def _run(
     length = lanes * max(1, min(_BLOCKS_IN_TASK, blocks // (4 * worker_count(compute))))
     padded = np.pad(masks, ((0, 0), (0, -count % length)), mode="edge")
     tasks = np.split(padded, padded.shape[1] // length, axis=1)
-    brief = not unroll and tuning.is_brief(count, problem.iterative)
+    brief = not unroll and replace(tuning, unroll=None).is_brief(work_of(count, width, problem.iterative))
     results = run_tasks(_Fitter(width, lanes, unroll, brief), problem, tasks, compute)
     return take_sets(_joined(list(tracked(results, len(tasks), "Fitting", progress))), slice(count))
 

@@ -21,7 +21,7 @@ from gmmjax.models.base import Model, Names
 from gmmjax.progress import tracked
 from gmmjax.search.fitting import fit_masks, fit_space
 from gmmjax.search.judge import Judged, judge, screen_for
-from gmmjax.search.planning import plan_for, refuse_above
+from gmmjax.search.planning import is_brief, plan_for, refuse_above
 from gmmjax.search.request import Request
 
 #: Up to this many sets, all are finalists, which spares compiling a screen.
@@ -108,7 +108,7 @@ class _Search:
         problem = problem.second_try() or problem
         tuning = Tuning.of(self.compute)
         plan = plan_for(space, problem, tuning)
-        brief = tuning.is_brief(space.n_sets, problem.iterative)
+        brief = is_brief(space, problem, tuning)
         kernel = _Screen(criteria, context.names, plan, tuning.precision, min(self.top, space.n_sets), brief)
         tasks = shares_of(plan, self.compute)
         results = run_tasks(kernel, (problem, context.allowed), tasks, self.compute)

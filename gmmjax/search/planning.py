@@ -4,7 +4,7 @@ from gmmjax.engine.plan import Plan, SizePlan
 from gmmjax.engine.problem import Problem
 from gmmjax.engine.space import Space
 from gmmjax.engine.sweep import MOST_UNITS, SweepPlan
-from gmmjax.engine.tuning import Tuning
+from gmmjax.engine.tuning import Tuning, work_of
 from gmmjax.errors import InputError
 
 _MOST_WEIGHTED_POWER = 26
@@ -13,9 +13,16 @@ _MOST_ITERATIVE_POWER = 20
 
 def plan_for(space: Space, problem: Problem, tuning: Tuning) -> Plan:
     if SweepPlan.suits(space, problem):
-        return SweepPlan.of(space, problem, tuning, fuse=tuning.unrolls(space.n_sets))
+        return SweepPlan.of(space, problem, tuning, fuse=tuning.unrolls(space.n_sets, swept=True))
     refuse_slow(space, problem)
     return SizePlan.of(space, problem, tuning)
+
+
+def is_brief(space: Space, problem: Problem, tuning: Tuning) -> bool:
+    """Whether one pass over the space is best compiled in haste."""
+    return tuning.is_brief(
+        work_of(space.n_sets, space.width, problem.iterative, SweepPlan.suits(space, problem))
+    )
 
 
 def refuse_slow(space: Space, problem: Problem) -> None:

@@ -13,7 +13,7 @@ from gmmjax.engine.arrays import Array
 from gmmjax.engine.devices import worker_count
 from gmmjax.engine.identity import describe, digest, without_addresses
 from gmmjax.engine.memo import Memo
-from gmmjax.engine.tuning import Tuning
+from gmmjax.engine.tuning import Tuning, work_of
 from gmmjax.models.base import Names
 from gmmjax.models.linear import LinearIV
 from gmmjax.study.experiment import Experiment
@@ -94,7 +94,7 @@ def _prepare(
     )
     # A task returns room for all its blocks, which on an accelerator may be far more than the study.
     most_blocks = min(tuning.blocks_in_task(block * n_points * size.results), -(-reps // block))
-    brief = tuning.is_brief(trial.n_sets, trial.iterative, size.total_shared + size.total_own)
+    brief = tuning.is_brief(trial.work, size.total_shared + size.total_own)
     kernel = replace(
         kernel, brief=brief, block=min(block, reps), point_block=point_block, most_blocks=most_blocks
     )
@@ -103,9 +103,9 @@ def _prepare(
 
 class _Trial(NamedTuple):
     names: Names
-    #: How many sets a replication fits, and whether they need an optimiser.
+    #: How many sets a replication fits, and roughly what that costs.
     n_sets: int
-    iterative: bool
+    work: float
     #: Stands for what the draw and the truth compute.
     digest: str
 
@@ -121,7 +121,11 @@ def _trace_design(experiment: Experiment, group: Group, data: tuple[Any, ...]) -
         }
         n_sets = sum(space.n_sets for _, space in searches) + len(procedures)
         iterative = not isinstance(model, LinearIV) or any(method.iterates for method, _ in searches)
-        trials.append(_Trial(model._names, n_sets, iterative, describe(model._flatten()[1])))
+        work = work_of(len(procedures), len(model.moment_names), iterative) + sum(
+            work_of(space.n_sets, space.width, iterative, swept=method.is_k_class and space.listed is None)
+            for method, space in searches
+        )
+        trials.append(_Trial(model._names, n_sets, work, describe(model._flatten()[1])))
         return [jnp.asarray(leaf) for leaf in jax.tree.leaves(model)], experiment.true_params(model, point)
 
     trace = jax.make_jaxpr(design)(seed_data(0), data, _first_point(group))

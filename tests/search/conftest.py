@@ -9,5 +9,5 @@ def screened(monkeypatch):
 
 @pytest.fixture
 def unrolled(screened, monkeypatch):
-    """Use the kernels that only a long search would get."""
-    monkeypatch.setattr("gmmjax.engine.tuning._UNROLL_FROM", 0)
+    """Use the kernels that only a long search would get, but compile them in haste."""
+    monkeypatch.setattr("gmmjax.engine.tuning.Tuning.unrolls", lambda *_, **__: True)

@@ -84,7 +84,8 @@ def test_relevance_among_the_valid(cov):
 
 @pytest.mark.usefixtures("screened")
 @pytest.mark.parametrize(
-    "compute", [gj.Compute(block_size=2, threads=3), gj.Compute("float32"), gj.Compute(memory_limit="1MB")]
+    "compute",
+    [gj.Compute(block_size=2, threads=3), gj.Compute("float32"), gj.Compute(memory_limit="1MB", unroll=True)],
 )
 def test_hardware_settings_change_nothing(compute):
     assert_as_plain(plain.sample(K), plain.subsets(K, 1), compute=compute)

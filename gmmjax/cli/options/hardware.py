@@ -18,6 +18,12 @@ class Hardware:
     block_size: Annotated[int | None, _flag("Sets, or replications, in one operation.", "N")] = None
     devices: Annotated[int | None, _flag("How many of JAX's devices to use; by default all.", "N")] = None
     threads: Annotated[int | None, _flag("Threads on a CPU; by default one a core.", "N")] = None
+    unroll: Annotated[
+        bool | None,
+        _flag(
+            "Faster sets for a longer compilation; by default on long work.", SWITCH, "--unroll/--no-unroll"
+        ),
+    ] = None
     progress: Annotated[
         bool | None, _flag("A progress bar; by default in a terminal.", SWITCH, "--progress/--no-progress")
     ] = None
@@ -29,6 +35,7 @@ class Hardware:
             block_size=self.block_size,
             devices=self.devices,
             threads=self.threads,
+            unroll=self.unroll,
         )
         return {"compute": compute, "progress": self.progress}
 
