@@ -1,4 +1,4 @@
-"""RMSC over all subsets without gmmjax, for one regressor and no controls. Each returns the best set's columns."""
+"""RMSC over all subsets without gmmjax, for one regressor. Each baseline returns the best set's columns."""
 
 import functools
 from itertools import combinations

@@ -29,7 +29,7 @@ def stages(k, n):
     requests = [Request.of(gj.RMSC(), None, method, model)]
     _, searching, _ = warm(lambda: search(summarised, requests, 10, gj.Compute(), False), 10)
     _, whole = timed(lambda: gj.select(model, "rmsc", progress=False), 2)
-    check = f"n = {n:,}: pass {one_pass:.3f} s, search {searching:.3f} s; select, with its final fit, {whole:.3f} s"
+    check = f"n = {n:,}: pass {one_pass:.3f} s, search {searching:.3f} s; all of select {whole:.3f} s"
     return {"case": f"weighted, k = {k}: the pass over the rows, and the search", "check": check}
 
 

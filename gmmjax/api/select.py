@@ -31,7 +31,7 @@ def select(
 ) -> Selection:
     """Fit every candidate set, and choose the one with the lowest score.
 
-    Every set uses the same rows. A set that fails cannot win, and ties go to the smaller set, then the earlier.
+    Every set uses the same rows. A failed set cannot win. Ties go to the smaller set, then the earlier.
 
     Parameters
     ----------
@@ -39,7 +39,7 @@ def select(
         A :class:`LinearIV`, :class:`NonlinearIV` or :class:`MomentModel`.
     criterion
         ``"rmsc"``, ``"mrmsc"``, ``"ccic"``, ``"donald_newey"``, ``"gmm_bic"``, ``"gmm_aic"``, ``"gmm_hqic"``,
-        ``"downward"`` or ``"upward"``; a criterion object; or a JAX function from a :class:`SetFit` to a score.
+        ``"downward"`` or ``"upward"``; a criterion object; or a JAX function that scores a :class:`SetFit`.
     sets
         :class:`Subsets` (the default), :class:`Nested`, or a list of lists of names.
     estimator, cov

@@ -30,7 +30,7 @@ class Compute:
     threads
         How many threads feed a single CPU device. ``None`` uses every core.
     unroll
-        Whether a linear search uses its unrolled kernels. They are several times faster for each set, but take
+        Whether a linear search uses its unrolled kernels. They are several times faster a set, but take
         seconds longer to compile. ``None`` decides by the amount of work in this one call.
     """
 

@@ -59,7 +59,7 @@ class RMSC(_Relevance):
 
 @dataclass(frozen=True)
 class MRMSC(_Relevance):
-    r"""The modified RMSC of Dovonon, Doko Tchatoka and Aguessy (``"mrmsc"``), for instruments of mixed strength.
+    r"""The modified RMSC of Dovonon, Doko Tchatoka and Aguessy (``"mrmsc"``), for mixed strengths.
 
     .. math:: \ln \det V(c) + h(|c|) / (\ln n)^\alpha
 

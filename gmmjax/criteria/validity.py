@@ -163,7 +163,7 @@ class _Testing(Validity):
 
 @dataclass(frozen=True)
 class Downward(_Testing):
-    """Downward testing (``"downward"``): the smallest J of the largest size at which some set passes the J test.
+    """Downward testing (``"downward"``): the smallest J of the largest size where a set passes the J test.
 
     Parameters
     ----------

@@ -111,7 +111,7 @@ def screen(
 
 
 def leading_tiles(shares: Sequence[Screened]) -> np.ndarray:
-    """Merge the shares of one search on the host. Repeats stay, so that the shape is the same for any data."""
+    """Merge the shares of one search on the host. Repeats stay, so that any data give the same shape."""
     tiles = []
     for field, by_size in (("top", False), ("by_size", True)):
         for parts in zip(*(getattr(share, field) for share in shares), strict=True):

@@ -38,7 +38,7 @@ Triangle = list[list[Array]]
 
 @dataclass(frozen=True)
 class SweepPlan:
-    """A tile is a node above the fused levels; its number has a 0 bit for each unit taken, first unit first."""
+    """A tile is a node above the fused levels; its number has a 0 bit for each unit taken, in order."""
 
     space: Space
     n_outer: int
@@ -134,7 +134,7 @@ class SweepPlan:
 def _subtree(
     root: Array, prefix: Array, outer: Sequence[Positions], below: Sequence[Positions]
 ) -> tuple[Array, Array, Array]:
-    """The nodes for every choice among ``below``, given the choice ``prefix`` among ``outer``; their numbers and sizes."""
+    """The nodes, numbers and sizes for every choice among ``below``, given ``prefix`` among ``outer``."""
     bits = np.array([len(outer) - 1 - u for u, unit in enumerate(outer) for _ in unit], int)
     taken = (prefix >> bits) & 1 == 0
     nodes = _sweep_leading(root, taken)[..., None]

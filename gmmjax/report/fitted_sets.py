@@ -16,7 +16,7 @@ _SHOWN = 5
 
 @dataclass(frozen=True, repr=False, eq=False)
 class FittedSets(Result):
-    """What :func:`fit_sets` returns. Sets come by size, and then in the model's order; listed sets as listed."""
+    """What :func:`fit_sets` returns. Sets come by size, then in the model's order; or as listed."""
 
     _model: Model
     _method: Method

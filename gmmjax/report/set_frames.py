@@ -12,7 +12,7 @@ from gmmjax.models.base import Names
 def frame_of(
     fits: SetFit, names: Names, scale: float, extra: dict[str, np.ndarray] | None = None
 ) -> pd.DataFrame:
-    """A row for each set; a failed set's numbers are NaN. ``scale`` is the covariance's small-sample factor."""
+    """A row for each set; a failed one's numbers are NaN. ``scale`` is the small-sample factor."""
     worked = fits.status == Status.OK
     restrictions = fits.size - fits.n_params
     with np.errstate(invalid="ignore"):

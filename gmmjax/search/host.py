@@ -34,7 +34,7 @@ _BLOCKS_IN_TASK = 256
 
 
 class Found(NamedTuple):
-    """One criterion's search, as NumPy arrays. The finalists hold the best sets, and the best of each size."""
+    """One criterion's search, as NumPy arrays. The finalists hold the best sets, overall and by size."""
 
     fits: SetFit
     numbers: np.ndarray

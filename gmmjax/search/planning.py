@@ -40,6 +40,6 @@ def refuse_above(power: int, space: Space, when: str, hint: str = "") -> None:
         count = f"{space.n_sets:,}" if space.n_sets < 10**24 else f"about 2^{space.n_sets.bit_length() - 1}"
         raise InputError(
             f"There are {count} candidate sets, and the limit {when} is 2^{power} = {2**power:,}. Narrow the "
-            "search with Subsets(keep=...), Subsets(blocks=...), Subsets(max_size=...), Nested() or a list of "
-            f"sets. {hint}".strip()
+            "search with Subsets(keep=...), Subsets(blocks=...), Subsets(max_size=...), Nested() or a list "
+            f"of sets. {hint}".strip()
         )
