@@ -15,6 +15,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from gmmjax.choices.compute import Compute
 from gmmjax.engine.arrays import in_float64, is_traced
 from gmmjax.engine.identity import describe
+from gmmjax.engine.lapack import lowered_in_small_batches
 from gmmjax.engine.memo import Memo
 from gmmjax.engine.tuning import compiler_options
 from gmmjax.errors import InputError
@@ -158,7 +159,8 @@ def program(kernel: Kernel, mesh: Mesh | None = None) -> Any:
 
 
 def _compile(kernel: Kernel, shared: Any, task: Any, mesh: Mesh | None) -> Any:
-    lowered = program(kernel, mesh).lower(shared, task)
+    traced = program(kernel, mesh).trace(shared, task)
+    lowered = lowered_in_small_batches(traced) if jax.default_backend() == "cpu" else traced.lower()
     try:
         return lowered.compile(compiler_options(jax.default_backend(), getattr(kernel, "brief", False)))
     except jax.errors.JaxRuntimeError:

@@ -270,7 +270,8 @@ def test_a_process_stopped_at_random_moments_resumes_to_the_same_bytes(folder, t
             child.send_signal(stop)
             errors = child.communicate(timeout=120)[1]
         assert child.returncode == code, errors
-        assert done < (done := len(list(folder.glob("part-*")))) < 64
+        before, done = done, len(list(folder.glob("part-*")))
+        assert before < done < 64
     assert "finished work is in" in errors
     assert "Traceback" not in errors
     resumed = saved_bytes(run(folder, reps=256), tmp_path / "a")

@@ -109,9 +109,9 @@ def _running(file: str) -> Iterator[dict[str, Any]]:
             raise InputError(f"{file!r} does not define {quoted(absent)}. See 'gmmjax simulate --help'.")
         yield {name: vars(module)[name] for name in (*_REQUIRED, *_OPTIONAL) if name in vars(module)}
     except Exception as error:
-        lines = [
-            step.lineno for step in traceback.extract_tb(error.__traceback__) if step.filename == str(path)
-        ]
+        causes = [cause for cause in (error, error.__cause__) if cause]
+        steps = [step for cause in causes for step in traceback.extract_tb(cause.__traceback__)]
+        lines = [step.lineno for step in steps if step.filename == str(path)]
         if isinstance(error, SyntaxError) and error.filename == str(path):
             raise InputError(f"{file}, line {error.lineno}: {error.msg}.") from error
         if not lines:
