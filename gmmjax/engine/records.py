@@ -26,6 +26,10 @@ class Status(IntEnum):
         return ("ok", "under-identified", "singular", "step limit", "not finite", "at a bound")[self]
 
 
+#: The failures of an optimiser that stopped in the wrong place, which a second try may mend.
+MENDABLE = (Status.MAX_STEPS, Status.UNDERIDENTIFIED)
+
+
 def status_labels(statuses: Array) -> np.ndarray:
     return np.array([status.label for status in Status], dtype=object)[statuses]
 

@@ -11,7 +11,7 @@ from gmmjax.engine.devices import run_once
 from gmmjax.engine.lanes import lane
 from gmmjax.engine.linalg import pivot_tolerance
 from gmmjax.engine.nonlinear import NonlinearProblem, Solved
-from gmmjax.engine.records import Status
+from gmmjax.engine.records import MENDABLE, Status
 from gmmjax.errors import EstimationError, GmmjaxError, InputError, counted, quoted
 from gmmjax.models.base import Estimates, Names
 from gmmjax.models.collinearity import dependence, triangle_of
@@ -47,7 +47,7 @@ def fit_one_set(problem: NonlinearProblem, names: Names, mask: np.ndarray) -> Es
         problem = replace(problem, method=replace(method, estimator=estimator))
     kernel = _Solve(problem.steps.moments.is_small)
     solved = run_once(kernel, problem, mask)
-    if solved.status not in (Status.OK, Status.SINGULAR, Status.AT_BOUND):
+    if solved.status in MENDABLE:
         solved = run_once(kernel, problem.second_try(), mask)
     if solved.status != Status.OK:
         raise _failure(problem, names, mask, solved)

@@ -9,7 +9,7 @@ from gmmjax.engine.arrays import Array
 from gmmjax.engine.devices import run_tasks, worker_count
 from gmmjax.engine.plan import SizePlan, fit_in_blocks
 from gmmjax.engine.problem import Problem
-from gmmjax.engine.records import SetFit, Status, map_sets, take_sets
+from gmmjax.engine.records import MENDABLE, SetFit, map_sets, take_sets
 from gmmjax.engine.space import Space
 from gmmjax.engine.tuning import Tuning, work_of
 from gmmjax.progress import tracked
@@ -70,7 +70,8 @@ def _tried_again(
     problem: Problem, fits: SetFit, width: int, compute: Compute, progress: bool | None
 ) -> SetFit:
     """The slower optimiser is compiled only if some set needs it."""
-    failed = np.flatnonzero((fits.status != Status.OK) & (fits.size >= fits.n_params) & (fits.size <= width))
+    mendable = np.isin(fits.status, MENDABLE)
+    failed = np.flatnonzero(mendable & (fits.size >= fits.n_params) & (fits.size <= width))
     if not len(failed) or (patient := problem.second_try()) is None:
         return fits
     again = _run(patient, fits.included[:, failed], width, False, compute, progress)
