@@ -28,10 +28,7 @@ def extreme_quantiles(law: Law, rank: int) -> Array:
     q = law.bias.shape[1] - 1
     signs, centre = jnp.array([-1, 1], jnp.float32), jnp.zeros(q, jnp.float32)
 
-    def quantile(values: Array) -> Array:
-        return lax.top_k(values, rank)[0].min(-1)
-
-    at_centre = quantile(signs[:, None] * law.errors(centre))
+    at_centre = _ranked(signs[:, None] * law.errors(centre), rank)
     if q == 0:
         return at_centre
     offsets, relative = _on_a_line() if q == 1 else _in_a_ball(law.bias[:, 1:])
@@ -40,20 +37,42 @@ def extreme_quantiles(law: Law, rank: int) -> Array:
         sign, start, rounds = task
 
         def step(best: tuple[Array, Array], trials: tuple[Array, Array]) -> tuple[tuple[Array, Array], None]:
-            (z, height), (moves, from_best) = best, trials
-            points = from_best * z + moves
-            points = points / jnp.maximum(_length(points), 1)
-            counts = _row_counts(sign * jax.vmap(law.errors)(points) > height)
-            leader = points[counts.argmax()]
-            return lax.cond(
-                counts.max() >= rank, lambda: (leader, quantile(sign * law.errors(leader))), lambda: best
-            ), None
+            moves, from_best = trials
+            points = from_best * best[0] + moves
+            return _highest(law, rank, sign, points / jnp.maximum(_length(points), 1), best), None
 
         return lax.scan(step, (centre, start), (rounds, relative))[0][1]
 
     climbers = len(offsets)
     tasks = (signs.repeat(climbers), at_centre.repeat(climbers), jnp.tile(offsets, (2, 1, 1, 1)))
     return lax.map(climb, tasks).reshape(2, climbers).max(1)
+
+
+def _highest(
+    law: Law, rank: int, sign: Array, points: Array, best: tuple[Array, Array]
+) -> tuple[Array, Array]:
+    """The point with the highest quantile and that quantile, if it beats ``best``.
+
+    A point beats the best so far exactly when ``rank`` of its draws lie above that.
+    """
+
+    def improve(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        z, height, untried = state
+        counts = _row_counts(sign * jax.vmap(law.errors)(points) > height)
+        rivals = untried & (counts >= rank)
+        leader = jnp.where(rivals, counts, 0).argmax()
+        z, height = lax.cond(
+            rivals.any(),
+            lambda: (points[leader], _ranked(sign * law.errors(points[leader]), rank)),
+            lambda: (z, height),
+        )
+        return z, height, rivals & (jnp.arange(len(points)) != leader)
+
+    return lax.while_loop(lambda state: state[2].any(), improve, (*best, jnp.ones(len(points), bool)))[:2]
+
+
+def _ranked(values: Array, rank: int) -> Array:
+    return lax.top_k(values, rank)[0].min(-1)
 
 
 def _row_counts(flags: Array) -> Array:
@@ -67,11 +86,11 @@ def _row_counts(flags: Array) -> Array:
 def _on_a_line() -> tuple[Array, Array]:
     """Offsets (climbers, rounds, trials, q), and which rounds take them from the best point so far.
 
-    Two interleaved grids, and then two finer ones.
+    Two interleaved grids, and then a finer one.
     """
     grid, near = np.linspace(-1, 1, 2 * _TRIALS), np.linspace(-1, 1, _TRIALS)
-    offsets = np.stack([grid[::2], grid[1::2], 0.2 * near, 0.04 * near])
-    return offsets[None, ..., None].astype(np.float32), np.array([0, 0, 1, 1], np.float32)
+    offsets = np.stack([grid[::2], grid[1::2], 0.06 * near])
+    return offsets[None, ..., None].astype(np.float32), np.array([0, 0, 1], np.float32)
 
 
 def _in_a_ball(slopes: Array) -> tuple[Array, Array]:

@@ -123,7 +123,7 @@ class Selection(Result):
         }
         shown = self.ranking.drop(columns=["cragg_donald", "j_stat"], errors="ignore")
         tables = [
-            replace(fit._table(), title="Estimates on the selected set"),
+            replace(fit._table(level), title="Estimates on the selected set"),
             Table(shown.set_axis(shown.index + 1), "The best sets"),
         ]
         notes = dict.fromkeys([*self.notes, *fit.notes])
