@@ -29,13 +29,13 @@ def demo(*, output: Output, plot: Plot = None) -> None:
     selection = gj.select(model, "rmsc", estimator="2sls", cov="homoskedastic", top=5)
     output.show(selection.summary())
 
-    say("Then a study with 2 relevant instruments of 8: does choosing among the 255 sets reduce the bias?")
+    say("Then a study with 2 relevant instruments of 7: does choosing among the 127 sets reduce the bias?")
     method: dict[str, Any] = {"estimator": "2sls", "cov": "homoskedastic"}
     study = gj.simulate(
-        gj.GaussianIV(n=100, pi=[0.3, 0.2, 0, 0, 0, 0, 0, 0], beta=0.1, rho=0.8),
-        {"all 8": gj.Estimate(**method), "RMSC": gj.Select("rmsc", **method)},
+        gj.GaussianIV(n=100, pi=[0.3, 0.2, 0, 0, 0, 0, 0], beta=0.1, rho=0.8),
+        {"all 7": gj.Estimate(**method), "RMSC": gj.Select("rmsc", **method)},
         grid={"n": [100, 1000, 10_000]},
-        reps=2000,
+        reps=1000,  # few enough for a quick compilation
     )
     record = {"selection": records.selection_record(selection, 0.95), "study": records.study_record(study)}
     report = Report([selection.summary(), study.table()], study.summary(), record)
