@@ -7,7 +7,6 @@ from typing import Any, NamedTuple, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.custom_batching import sequential_vmap
 
 from gmmjax.choices.covariances import HAC, Cluster
 from gmmjax.choices.estimators import TwoSLS
@@ -134,8 +133,7 @@ def _with_absent_controls(model: LinearIV, root: Array) -> LinearIV:
     """
     controls, layout, m = model._columns.controls, model._layout, len(root)
     basis = controls @ jnp.linalg.inv(root)
-    # A batched LAPACK call can deadlock with other tasks over the CPU's thread pool.
-    kept, directions = sequential_vmap(lambda gram: jnp.linalg.eigh(gram))(basis.T @ basis)
+    kept, directions = jnp.linalg.eigh(basis.T @ basis)
     extra = jnp.where(kept[:, None] < _ABSENT, directions.T @ root, 0)
 
     def padded(values: Array) -> Array:

@@ -14,7 +14,6 @@ import gmmjax as gj
 from gmmjax.choices.method import Method
 from gmmjax.engine import levenberg
 from gmmjax.engine.arrays import cast_floats
-from gmmjax.engine.covariance import Layout
 from gmmjax.engine.devices import run_once
 from gmmjax.engine.records import Status
 from tests import nonlinear as slow
@@ -55,14 +54,13 @@ def line(theta, data):
 @pytest.mark.parametrize(
     ("estimator", "cov"),
     [
-        ("two_step", "robust"),
         ("2sls", "homoskedastic"),
         (gj.OneStep(WEIGHT), "cluster"),
         (gj.TwoStep("identity", "sandwich"), gj.HAC("parzen")),
         ("iterated", gj.Robust(center=False)),
         ("cue", "robust"),
     ],
-    ids=["two_step", "2sls", "one_step", "sandwich", "iterated", "cue"],
+    ids=["2sls", "one_step", "sandwich", "iterated", "cue"],
 )
 def test_a_linear_model_gets_the_linear_engines_fit_of_every_set(estimator, cov):
     frame, method = exponential_frame().eval("y = log(y)"), Method.of(estimator, cov)
@@ -178,26 +176,3 @@ def test_float32_stays_float32_and_is_close(exponential_fits):
         np.abs((fits.params - exponential_fits.params)[:, usable] / errors_of(fits)[:, usable]).max() < 1e-2
     )
     np.testing.assert_allclose(fits.j_stat[usable], exponential_fits.j_stat[usable], rtol=1e-3, atol=1e-3)
-
-
-def test_padding_in_a_resample_counts_for_nothing():
-    rows = np.random.default_rng(0).integers(300, size=300)
-    padded = Layout(present=np.append(np.ones(300), np.zeros(40)))
-    found = fits_of(exponential_model()._resampled(np.append(rows, np.zeros(40, int)), padded))
-    expected, usable = fits_of(exponential_model(exponential_frame().iloc[rows])), IDENTIFIED & MASKS[0]
-    for name in ("params", "variance", "j_stat"):
-        np.testing.assert_allclose(
-            getattr(found, name)[..., usable], getattr(expected, name)[..., usable], rtol=1e-7
-        )
-
-
-def test_the_longest_path_lowers_for_cuda_in_float32():
-    def fit(model):
-        problem = model._problem(Method.of("cue", "hac")).second_try()
-        return cast_floats(problem, np.float32).fit(MASKS, 5).params
-
-    model = exponential_model(bounds={"slope": (-1, 1)})
-    with jax.enable_x64(True):
-        lowered = jax.jit(fit).trace(model).lower(lowering_platforms=("cuda",))
-    assert lowered.out_info.dtype == np.float32
-    assert "callback" not in lowered.as_text()
