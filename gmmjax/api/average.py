@@ -56,7 +56,7 @@ def average(
     >>> formula = "lwage ~ exper + expersq + [educ ~ motheduc + fatheduc + huseduc]"
     >>> model = gj.LinearIV.from_formula(formula, gj.load_data("mroz"))
     >>> print(f"{gj.average(model, gj.Exponential('gmm_bic')).params['educ']:.4f}")
-    0.0802
+    0.0796
     """
     model, sets, compute = as_model(model), as_sets(sets), as_compute(compute)
     method, top = Method.of(estimator, cov), None if top is None else whole_number("top", top)

@@ -105,7 +105,7 @@ def _checked_loss(loss: Any) -> Any:
         raise InputError(f"loss must be a matrix, or a dict of weights by name such as {{{loss!r}: 1}}.")
     else:
         loss = symmetric_matrix("loss", loss, definite=False)
-        counts = np.any(loss)
+        counts = bool(np.any(loss))
     if not counts:
         raise InputError("loss is zero, so no error counts. Give some parameter a positive weight.")
     return loss

@@ -25,7 +25,7 @@ def largest_eigenvalue(a: Array) -> Array:
         before, now = (1.0, 0.0, 0.0), (x - diagonal[0], 1.0, 0.0)
         for entry, square in zip(diagonal[1:], squares, strict=True):
             gap, added = x - entry, (0.0, now[0], 2 * now[1])
-            before, now = now, tuple(gap * now[i] - square * before[i] + added[i] for i in range(3))  # type: ignore[assignment]
+            before, now = now, tuple(gap * now[i] - square * before[i] + added[i] for i in range(3))
         value, slope, curve = now
         reach = jnp.sqrt(jnp.maximum((order - 1) * ((order - 1) * slope**2 - order * value * curve), 0))
         return jnp.where((value > 0) & (slope > 0), order * value / (slope + reach), 0)

@@ -1,8 +1,4 @@
-"""Two-step GMM on the valid moments and on all, with both weights taken at the valid moments' first step.
-
-The valid moments are fitted once. What the doubtful ones add is then a small problem in what is left of
-them, which many choices of doubtful moments can share.
-"""
+"""Two-step GMM on the valid moments and on all, with both weights taken at the valid moments' first step."""
 
 from functools import partial
 from typing import NamedTuple
@@ -11,18 +7,27 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.scipy.linalg import solve_triangular
 
 from gmmjax.engine import linalg
 from gmmjax.engine.arrays import Array
-from gmmjax.engine.eigen import largest_eigenvalue
-from gmmjax.engine.linear import LinearStatistics
+from gmmjax.engine.nonlinear import NonlinearProblem
 from gmmjax.engine.problem import Problem
 from gmmjax.engine.records import Status, first_failure
+from gmmjax.engine.remainder import Remainder, added_by
 from gmmjax.engine.side_by_side import side_by_side
 from gmmjax.engine.tuning import Tuning
 
 #: Larger problems take too long to compile written out.
 _MOST_WRITTEN_OUT = 12
+
+
+class Inputs(NamedTuple):
+    problem: Problem
+    #: R in the loss matrix ``Y = R R'``, a row for each of the user's coefficients.
+    root: Array
+    #: That of ``Standardized``, for a linear model whose first weight is the identity.
+    to_instruments: Array = None
 
 
 class Doubtful(NamedTuple):
@@ -32,18 +37,6 @@ class Doubtful(NamedTuple):
     positions: np.ndarray
     #: Shape (q, t); ``None`` for moments that stand as they are.
     loadings: Array = None
-
-
-class Remainder(NamedTuple):
-    """Moments at the valid estimate, less what the valid moments predict of them."""
-
-    mean: Array
-    #: The asymptotic covariance M of ``mean``, which allows for the estimate's own error.
-    covariance: Array
-    #: B, a column for each parameter: these moments save ``B' M^-1 B`` of its variance.
-    leverage: Array
-    #: The moments' own variances, against which rounding error is judged.
-    size: Array
 
 
 class Contrast(NamedTuple):
@@ -71,98 +64,128 @@ class Pair(NamedTuple):
     status: Array
 
 
-def fit_pair(
-    problem: Problem, valid: np.ndarray, doubtful: Doubtful, root: Array, tuning: Tuning | None
-) -> Pair:
-    """``valid`` (k,) is a mask, and ``Y = root root'``. With ``tuning``, many loadings run side by side."""
+def fit_pair(inputs: Inputs, valid: np.ndarray, doubtful: Doubtful, tuning: Tuning | None = None) -> Pair:
+    """``valid`` (k,) is a mask. With ``tuning``, a ``vmap`` over the loadings runs them side by side."""
+    problem, root, _ = inputs
     mask = np.pad(valid, (0, problem.n_kept), constant_values=True)
-    pilot, pilot_status = problem.minimize(problem.first_covariance(), mask)
-    weight = problem.covariance(pilot)
-    theta, status = problem.minimize(weight, mask, pilot)
+    steps = (
+        _by_optimiser(problem, mask)
+        if isinstance(problem, NonlinearProblem)
+        else _in_closed_form(inputs, mask)
+    )
 
     used, terms = np.unique(doubtful.positions, return_inverse=True)
-    split = partial(_split, problem, theta, np.flatnonzero(mask), used)
-    first, _, valid_j, _ = split(weight)
-    again, variance, _, regular = split(problem.covariance(theta))
-    valid_status = _first_of(pilot_status, status, regular)
-
+    split = partial(_split, problem, steps.theta, np.flatnonzero(mask), used)
+    first, _, valid_j, _ = split(steps.weight)
+    again, variance, _, regular = split(_covariance(problem, steps.theta))
     terms, shared = (
         terms.reshape(doubtful.positions.shape),
         (first, again._replace(leverage=again.leverage @ root)),
     )
+    loadings = jnp.ones(terms.shape) if doubtful.loadings is None else doubtful.loadings
     if tuning is None or max(len(terms), root.shape[1]) > _MOST_WRITTEN_OUT:
-        loadings = jnp.ones(terms.shape) if doubtful.loadings is None else doubtful.loadings
-        added = jax.tree.map(lambda values: values[..., 0], _added(terms, False, shared, loadings[..., None]))
+        added = jax.tree.map(
+            lambda values: values[..., 0], added_by(terms, False, shared, loadings[..., None])
+        )
     else:
         lanes = partial(tuning.lanes, 8 * (len(terms) + len(root) + 1) ** 2)
-        added = side_by_side(partial(_added, terms, True), lanes)(shared, doubtful.loadings)
-    shift, more_j, trace, largest = added
-    status = first_failure((~jnp.isnan(more_j + trace), Status.SINGULAR))
+        added = side_by_side(partial(added_by, terms, True), lanes)(shared, loadings)
 
-    estimate, j_stat = problem.coefficients(theta), valid_j + more_j
-    if not isinstance(problem, LinearStatistics):
-        # The shift above is exact only where the moments are linear.
-        full, found = problem.minimize(weight, np.ones_like(mask), theta)
-        mean = problem.linearize(full)[0]
-        j_stat = mean @ linalg.solve(weight, mean[:, None]).x[:, 0]
-        shift, status = problem.coefficients(full) - estimate, _first_of(status, found)
+    estimate, shift, j_stat = problem.coefficients(steps.theta), added.shift, valid_j + added.j_rise
+    if steps.full is not None:
+        mean = problem.linearize(steps.full)[0]
+        j_stat = mean @ linalg.solve(steps.weight.matrix, mean[:, None]).x[:, 0]
+        shift = problem.coefficients(steps.full) - estimate
     distance = problem.nobs * ((shift @ root) ** 2).sum()
-    contrast = Contrast(distance, trace, largest, problem.nobs * j_stat)
-    return Pair(
-        estimate, estimate + shift, contrast, variance, again, valid_status, _first_of(valid_status, status)
-    )
+    contrast = Contrast(distance, added.trace, added.largest, problem.nobs * j_stat)
+    valid_status = _first_of(steps.status, regular)
+    redundant = first_failure((~jnp.isnan(added.j_rise + added.trace), Status.SINGULAR))
+    status = _first_of(valid_status, redundant, steps.full_status)
+    return Pair(estimate, estimate + shift, contrast, variance, again, valid_status, status)
+
+
+class _Steps(NamedTuple):
+    #: S at the first step, and the second step on the valid moments.
+    weight: "_Covariance"
+    theta: Array
+    status: Array
+    #: The second step on all the moments, where it does not follow from their remainder.
+    full: Array = None
+    full_status: Array = Status.OK
+
+
+def _in_closed_form(inputs: Inputs, mask: np.ndarray) -> _Steps:
+    problem, _, to_instruments = inputs
+    if to_instruments is None:
+        pilot, pilot_status = problem.minimize(problem.first_covariance(), mask)
+    else:
+        own_moments = to_instruments.T[np.flatnonzero(np.roll(mask, problem.n_kept))]
+        pilot, pilot_status = _unweighted(problem, own_moments), Status.OK
+    weight = _covariance(problem, pilot)
+    theta, status = problem.minimize(weight.matrix, mask)
+    return _Steps(weight, theta, _first_of(pilot_status, status))
+
+
+def _by_optimiser(problem: NonlinearProblem, mask: np.ndarray) -> _Steps:
+    """The three minimisations are a loop, so that the optimiser is compiled once."""
+
+    def step(state: tuple[Array, Array], task: tuple[Array, Array]) -> tuple[tuple[Array, Array], Array]:
+        (s, start), (used, is_first) = state, task
+        theta, status = problem.minimize(s, used, start)
+        return (jnp.where(is_first, problem.covariance(theta), s), theta), (theta, status)
+
+    start = problem.first_covariance(), problem.steps.anchor.point.theta
+    tasks = np.stack([mask, mask, np.ones_like(mask)]), np.array([True, False, False])
+    (s, full), (thetas, statuses) = lax.scan(step, start, tasks)
+    return _Steps(_Covariance(s, 0.0), thetas[1], _first_of(*statuses[:2]), full, statuses[2])
+
+
+def _unweighted(problem: Problem, own_moments: Array) -> Array:
+    """The identity-weighted estimate, whose weight may be too ill-conditioned to form in our coordinates."""
+    mean, jacobian = problem.linearize(jnp.zeros(problem.n_params + problem.n_kept))
+    table = own_moments @ jnp.column_stack([jacobian, mean])
+    # Householder's QR copes with rows of any scale if the largest come first.
+    triangle, p = jnp.linalg.qr(table[jnp.argsort(-jnp.abs(table).max(1))], mode="r"), jacobian.shape[1]
+    return -solve_triangular(triangle[:p, :p], triangle[:p, p])
+
+
+class _Covariance(NamedTuple):
+    matrix: Array
+    #: What was added to the diagonal of the controls' block.
+    ridge: Array
+
+
+def _covariance(problem: Problem, theta: Array) -> _Covariance:
+    """S, with a ridge on the controls' moments, whose block is singular if a dummy fits a row exactly.
+
+    Those moments are orthonormal and hold only the controls' own coefficients. So the ridge changes no
+    estimate and no J, and adds just itself to V.
+    """
+    s = problem.covariance(theta)
+    ridge = jnp.diag(s)[-problem.n_kept :].mean() if problem.n_kept else 0.0
+    return _Covariance(s + _on_controls(ridge, len(s), problem), ridge)
+
+
+def _on_controls(value: Array, order: int, problem: Problem) -> Array:
+    return value * np.diag(np.arange(order) >= order - problem.n_kept)
 
 
 def _split(
-    problem: Problem, theta: Array, valid: np.ndarray, others: np.ndarray, s: Array
+    problem: Problem, theta: Array, valid: np.ndarray, others: np.ndarray, covariance: _Covariance
 ) -> tuple[Remainder, Array, Array, Array]:
-    """What is left of the other moments under ``s``; and the valid ones' V, J / n and status."""
-    (mean, jacobian), p = problem.linearize(theta), len(theta)
+    """What is left of the other moments under this S; and the valid ones' V, J / n and status."""
+    (mean, jacobian), p, s = problem.linearize(theta), len(theta), covariance.matrix
     table = jnp.column_stack([jacobian, mean, s[:, others]])
     x, regular, _ = linalg.solve(s[valid][:, valid], table[valid])
     information = table[valid].T @ x
     variance, identified, _ = linalg.solve(information[:p, :p], jnp.eye(p), floor=jnp.zeros(()))
     left = table[others] - information[p + 1 :]
     leverage, units = left[:, :p] @ variance, jax.jacfwd(problem.coefficients)(theta)
-    covariance = left[:, p + 1 :] + leverage @ left[:, :p].T
-    remainder = Remainder(left[:, p], covariance, leverage @ units.T, jnp.diag(s)[others])
+    spread = left[:, p + 1 :] + leverage @ left[:, :p].T
+    variance -= _on_controls(covariance.ridge, p, problem)
+    remainder = Remainder(left[:, p], spread, leverage @ units.T, jnp.diag(s)[others])
     status = first_failure((regular, Status.SINGULAR), (identified, Status.UNDERIDENTIFIED))
     return remainder, units @ variance @ units.T, information[p, p], status
-
-
-def _added(
-    terms: np.ndarray, written_out: bool, shared: tuple[Remainder, Remainder], loadings: Array
-) -> tuple[Array, Array, Array, Array]:
-    """For N choices of ``loadings`` (q, t, N): theta_2 - theta_1, the rise in J / n, tr A and max eig A."""
-    first, again = shared
-    targets = jnp.column_stack([first.leverage, first.mean])
-    step = _projected(terms, loadings, first, targets, written_out)[-1]
-    saved = _projected(terms, loadings, again, again.leverage, written_out)
-    if written_out:
-        saved = lax.optimization_barrier(saved)
-    largest = largest_eigenvalue(saved) if written_out else jnp.linalg.eigvalsh(saved.T)[:, -1]
-    return -step[:-1], step[-1], sum(saved[i, i] for i in range(len(saved))), largest
-
-
-def _projected(terms: np.ndarray, loadings: Array, left: Remainder, b: Array, written_out: bool) -> Array:
-    """``b' L (L' M L)^-1 L' b`` for the sparse matrix L of loadings, or NaN if singular."""
-    each = range(terms.shape[1])
-
-    def combined(rows: Array) -> Array:
-        return sum(loadings[:, t, None] * rows[terms[:, t], :, None] for t in each)
-
-    size = sum(loadings[:, t] ** 2 * left.size[terms[:, t], None] for t in each)
-    a = sum(combined(left.covariance[:, terms[:, t]]) * loadings[:, t] for t in each)
-    floor, b = linalg.pivot_tolerance(a.dtype) * size, combined(b)
-    if not written_out:
-        x, regular, _ = linalg.solve(a, b, floor=floor)
-        return jnp.where(regular, linalg.inner(b, x), jnp.nan)
-    form, a, b = 0, *lax.optimization_barrier((a, b))
-    for least in floor:
-        factor = lax.optimization_barrier(linalg.reciprocal(a[0, 0], least))
-        form, column = form + b[0][:, None] * (b[0] * factor), (a[0, 1:] * factor)[:, None]
-        a, b = lax.optimization_barrier((a[1:, 1:] - column * a[0, 1:], b[1:] - column * b[0]))
-    return form
 
 
 def _first_of(*statuses: Array) -> Array:

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from gmmjax.choices.estimators import first_weight_of
 from gmmjax.choices.method import Method
 from gmmjax.choices.validation import name_tuple
 from gmmjax.engine.arrays import Array, is_traced, namespace
@@ -43,7 +44,7 @@ class CombinedIV(LinearIV):
     LinearIV(y ~ 0 + [x1 ~ z1 + mix], 100 rows)
     """
 
-    _arrays = ("_base", "_loadings", "_layout", "_effects")
+    _arrays = ("_base", "_loadings", "_layout", "_effects")  # type: ignore[assignment]
 
     def __init__(
         self, model: LinearIV, combinations: Mapping[str, Mapping[str, Any]], *, keep: Any = ()
@@ -97,8 +98,8 @@ class CombinedIV(LinearIV):
         if (
             max(valid) >= len(self._kept)
             or own_statistics
-            or not isinstance(method.estimator.first_weight, str)
-        ):  # type: ignore[attr-defined]
+            or not isinstance(first_weight_of(method.estimator), str)
+        ):
             return None
         xp, width = namespace(self), len(self._terms[0])
         plain = [position for i, position in enumerate(self._kept) if i not in valid]

@@ -121,7 +121,7 @@ def _cells(keys: pd.DataFrame, run: Run) -> pd.DataFrame:
     for (name, n), wanted in keys.groupby(["design", "n"]):
         design = Design(name, int(n))
         risks = _relative_mse(design, run)
-        nonnegative = (design.directions >= 0).all(1)[risks["direction"].to_numpy(int)]
+        nonnegative = design.directions[risks["direction"].to_numpy(int)].min(1) >= 0
         for index, estimator, bound in wanted[["estimator", "bound"]].itertuples():
             own = risks["estimator"] == estimator
             note = _SMALL_SAMPLE_NOTE if f"{estimator} {bound}" in _SMALL_SAMPLE.get((name, n), ()) else ""

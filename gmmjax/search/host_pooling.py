@@ -1,6 +1,6 @@
 """An exponentially weighted average on one data set, with its sets shared out over every core and device."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial, reduce
 from typing import Any, NamedTuple, cast
 
@@ -50,6 +50,8 @@ def pooled(
         sums = run_once(kernel(), (problem, allowed, kappa), found.fits)
     else:
         problem = problem.second_try() or problem
+        # The controls' terms cost more than the fits, so unrolling those would not repay its compilation.
+        tuning = replace(tuning, unroll=False) if terms else tuning
         plan = plan_for(space, problem, tuning)
         tasks = shares_of(plan, compute)
         brief = is_brief(space, problem, tuning)

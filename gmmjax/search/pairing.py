@@ -7,12 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from gmmjax.choices.covariances import Cluster
-from gmmjax.choices.estimators import TwoStep
+from gmmjax.choices.estimators import TwoStep, first_weight_of
 from gmmjax.choices.method import Method
 from gmmjax.criteria.averaging import PairWeights
 from gmmjax.engine.arrays import Array
 from gmmjax.engine.devices import run_once
-from gmmjax.engine.pair import Doubtful, Pair, fit_pair
+from gmmjax.engine.pair import Doubtful, Inputs, Pair, fit_pair
 from gmmjax.engine.problem import Problem
 from gmmjax.engine.records import Status
 from gmmjax.engine.space import Positions, mask_of
@@ -20,6 +20,7 @@ from gmmjax.engine.tuning import Tuning
 from gmmjax.errors import EstimationError
 from gmmjax.models.base import Model
 from gmmjax.models.combined import CombinedIV
+from gmmjax.models.linear import LinearIV
 
 
 @dataclass(frozen=True)
@@ -29,9 +30,9 @@ class PairFitter:
     valid: Positions
     brief = True
 
-    def __call__(self, problem: Problem, root: Array) -> Pair:
-        mask = mask_of(self.valid, problem.n_moments)
-        return fit_pair(problem, mask, Doubtful(np.flatnonzero(~mask)[:, None]), root, None)
+    def __call__(self, inputs: Inputs, _: None = None) -> Pair:
+        mask = mask_of(self.valid, inputs.problem.n_moments)
+        return fit_pair(inputs, mask, Doubtful(np.flatnonzero(~mask)[:, None]))
 
 
 def traced_pair(
@@ -40,9 +41,9 @@ def traced_pair(
     """The pair inside a study; ``problem`` gives the model's statistics, if they are needed."""
     valid, root = weights._positions(model._names), weights._loss_root(model._names)
     if isinstance(model, CombinedIV) and (parts := model._in_ingredients(valid, method)):
-        pair = fit_pair(model._base._problem(method), *parts, root, tuning)
+        pair = fit_pair(_inputs(model._base, model._base._problem(method), root), *parts, tuning)
     else:
-        pair = PairFitter(valid)(problem(method), root)
+        pair = PairFitter(valid)(_inputs(model, problem(method), root))
     return pair._replace(status=jnp.int32(Status.SINGULAR)) if too_few_clusters(model, method) else pair
 
 
@@ -51,10 +52,10 @@ def host_pair(model: Model, weights: PairWeights, method: Method) -> Pair:
     names = model._names
     valid, root = weights._positions(names), weights._loss_root(names)
     problem = model._problem(method)
-    pair = run_once(PairFitter(valid), problem, root)
+    pair = run_once(PairFitter(valid), _inputs(model, problem, root))
     # The slower optimiser is compiled only if it is needed.
     if pair.status != Status.OK and (patient := problem.second_try()) is not None:
-        pair = run_once(PairFitter(valid), patient, root)
+        pair = run_once(PairFitter(valid), _inputs(model, patient, root))
     status = Status.SINGULAR if too_few_clusters(model, method) else Status(int(pair.status))
     if status == Status.OK:
         return pair
@@ -62,9 +63,15 @@ def host_pair(model: Model, weights: PairWeights, method: Method) -> Pair:
     # The stable fit of that set usually fails too, and can name the cause.
     model._estimates(mask_of(valid, len(names.moments)) | (not on_valid), Method(TwoStep(), method.cov))
     raise EstimationError(
-        f"The fit on {'the valid' if on_valid else 'all the'} moments failed ({status.label}). If the "
-        "moments' units differ widely, rescale them or give first_weight='2sls'."
+        f"The fit on {'the valid' if on_valid else 'all the'} moments failed ({status.label}), with its "
+        "weight taken at the first step on the valid ones. Try another first_weight, or other valid moments."
     )
+
+
+def _inputs(model: Model, problem: Problem, root: Array) -> Inputs:
+    if isinstance(model, LinearIV) and first_weight_of(problem.method.estimator) == "identity":
+        return Inputs(problem, root, model._standardized(problem.method).to_instruments)
+    return Inputs(problem, root)
 
 
 def too_few_clusters(model: Model, method: Method) -> bool:

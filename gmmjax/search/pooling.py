@@ -69,9 +69,9 @@ def pool(criterion: Criterion, kappa: float, context: Context, tuning: Tuning) -
             n_values = problem.n_params + problem.n_kept
             return Pooling(own, criterion._bind(own), kappa).of_share(plan, Share(), n_values)
 
-        if isinstance(problem, LinearStatistics):
-            streamed = in_blocks_of(tuning.screens(plan.block_bytes(problem)), streamed)
-        sums = streamed((problem, context.allowed))
+        linear = isinstance(problem, LinearStatistics)
+        run = in_blocks_of(tuning.screens(plan.block_bytes(problem)), streamed) if linear else streamed
+        sums = run((problem, context.allowed))
     if pooling.rule.use_full is None:
         return sums
     return jax.tree.map(lambda a, b: jnp.where(pooling.rule.use_full, a, b), pooling.of_full(), sums)

@@ -92,6 +92,16 @@ def test_earlier_stages_narrow_the_sets_or_set_them_aside():
     np.testing.assert_allclose(averaged.params, gj.fit(weak, cov=cov).params, rtol=1e-9)
 
 
+def test_a_linear_model_written_as_nonlinear_gives_the_same_average():
+    data = plain.sample(3)
+    linear = gj.LinearIV(data.y, data.x, data.z)
+    rows = {"y": data.y, "x": data.x[:, 0]}
+    curved = gj.NonlinearIV(lambda theta, rows: rows["y"] - theta[0] * rows["x"], rows, data.z, np.zeros(1))
+    ours, expected = (gj.average(model, gj.Exponential("gmm_aic", 0.1)) for model in (curved, linear))
+    np.testing.assert_allclose(ours.params, expected.params, rtol=1e-7)
+    np.testing.assert_allclose(ours.inclusion, expected.inclusion, rtol=1e-7)
+
+
 def test_a_study_matches_plain_numpy_through_the_fused_sweep():
     def rows(key):
         z, (v, u) = np.split(jax.random.normal(key, (10, 60)), [8])

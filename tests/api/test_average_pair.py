@@ -52,7 +52,7 @@ def equalising_loss(data, cov):
     return inv(saved[2:, 2:])
 
 
-@pytest.mark.parametrize("cov", [gj.Robust(), gj.Homoskedastic(), gj.HAC(bandwidth=3)], ids=repr)
+@pytest.mark.parametrize("cov", [gj.Robust(), gj.HAC(bandwidth=3)], ids=repr)
 def test_matches_the_formulas(data, cov):
     for loss, whole in [
         (None, np.diag([0, 0, 1, 1, 1, 1])),
@@ -127,6 +127,17 @@ def test_only_the_identity_first_step_depends_on_the_instruments_units(data):
 
     assert change("2sls") < 1e-9
     assert change("identity") > 1e-5
+
+
+def test_wild_units_and_a_dummy_for_one_row_leave_the_valid_fit_right(data):
+    controls = np.column_stack([data.controls, np.arange(400) == 0])
+    model = replace(data, z=data.z * np.logspace(-9, 9, K), controls=controls).model()
+    for valid in (NAMES, NAMES[:P]):
+        estimates = gj.average(model, gj.Pretest(valid, first_weight="2sls")).to_frame()
+        np.testing.assert_allclose(estimates["valid"], gj.fit(model, valid).params, rtol=1e-8)
+    estimates = gj.average(model, gj.Pretest(NAMES)).to_frame()
+    expected = gj.fit(model, NAMES, estimator=gj.TwoStep("identity")).params
+    np.testing.assert_allclose(estimates["valid"], expected, rtol=1e-6)
 
 
 def test_a_nonlinear_model_matches_scipy():

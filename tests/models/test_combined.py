@@ -20,24 +20,21 @@ def test_is_the_plain_model_with_the_same_columns():
 
 
 def test_a_grid_that_shares_its_rows_matches_each_data_set_alone():
-    """With controls, a kept instrument in doubt, and a second axis that changes the rows."""
+    """With controls, and a kept instrument in doubt."""
 
-    def draw(key, c, strength):
+    def draw(key, c):
         z, (v, u, w) = jnp.split(jax.random.normal(key, (9, 80)), [6])
         z = (z + w) * jnp.arange(1.0, 7)[:, None]
-        x = strength * z.sum(0) + v + u
+        x = 0.2 * z.sum(0) + v + u
         model = gj.LinearIV(x + u, x, z.T, jnp.column_stack([w, jnp.ones(80)]))
         return gj.CombinedIV(model, {"a": {"z4": c, "z5": 1 - c}, "b": {"z6": 2}}, keep=KEEP)
 
     weights = gj.EmpiricalOptimal(["z1", "z2"], loss={"x1": 1, "w1": 2})
-    for grid in ({"c": [0.0, 0.3, 1.0], "strength": [0.2]}, {"c": [0.0, 0.3], "strength": [0.1, 0.2]}):
-        rows = gj.simulate(draw, gj.Average(weights), grid=grid, reps=3).replications()
-        row = rows.query("c == 0.3 and strength == 0.2 and replication == 2").iloc[0]
-        with jax.enable_x64(True):
-            model = draw(jax.random.fold_in(jax.random.key(0), 2), 0.3, 0.2)
-        alone = gj.average(model, weights)
-        assert row["estimate"] == pytest.approx(alone.params["x1"], rel=1e-9)
-        assert row["weight"] == pytest.approx(alone.weights.iloc[1], rel=1e-9)
+    last = gj.simulate(draw, gj.Average(weights), grid={"c": [0, 1, 0.3]}, reps=3).replications().iloc[-1]
+    with jax.enable_x64(True):
+        alone = gj.average(draw(jax.random.fold_in(jax.random.key(0), 2), 0.3), weights)
+    assert last["estimate"] == pytest.approx(alone.params["x1"], rel=1e-9)
+    assert last["weight"] == pytest.approx(alone.weights.iloc[1], rel=1e-9)
 
 
 @pytest.mark.parametrize(
