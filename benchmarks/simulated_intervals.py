@@ -92,6 +92,6 @@ def run(quick):
             seconds / (reps * len(POINTS)),
             "interval",
             compiling,
-            f"widths differ by {gaps.mean():.2%} on average in {len(gaps)} intervals; least coverage {least:.3f}",
+            f"{len(gaps)} widths differ by {gaps.mean():.2%} on average; least coverage {least:.3f}",
         )
     ]

@@ -31,7 +31,7 @@ class FMSC(Criterion):
     ----------
     target
         A parameter's name, which may be a control's; or a JAX function of the parameters that returns one
-        number. It gets a dict by name from a linear model, and the structure of ``start`` from a nonlinear one.
+        number. It gets a dict by name from a linear model, or else the structure of ``start``.
     valid
         The moments known to be valid, at least as many as there are parameters besides the controls.
         :class:`Subsets` and :class:`Nested` keep them in every set; a list of sets is taken as it stands.

@@ -79,7 +79,7 @@ class LocalLimit(NamedTuple):
         return self.psi @ self.omega @ self.psi.T
 
     def loadings(self, masks: Array, gradients: Array) -> Array:
-        """a (K, T, N) for the sets in ``masks`` (k, N) and the targets' ``gradients`` (P, T); NaN if singular."""
+        """a (K, T, N) for ``masks`` (k, N) and the targets' ``gradients`` (P, T); NaN if singular."""
         influence = _influence(self.weighting, self.jacobian, self._with_controls(masks))
         return linalg.inner(influence.swapaxes(0, 1), gradients[..., None])
 

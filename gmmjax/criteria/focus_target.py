@@ -23,7 +23,7 @@ class Target:
     def __post_init__(self) -> None:
         if not isinstance(self.given, str) and not callable(self.given):
             raise InputError(
-                f"The target must be one parameter's name, or a function of the parameters, not {self.given!r}."
+                f"The target must be one parameter's name or a function of them all, not {self.given!r}."
             )
 
     @property
@@ -52,7 +52,7 @@ class Target:
         return jax.jacfwd(lambda theta: self.value(names, problem.coefficients(theta)))(theta)
 
     def reads_controls(self, names: Names) -> bool:
-        """Whether the controls must stay in the problem, which makes every fit slower. Checks the target too."""
+        """Whether the controls must stay in the problem, which slows every fit. Also checks the target."""
         m = len(names.controls)
         entries = [jnp.zeros(())] * (m + len(names.params))
         jaxpr = jax.make_jaxpr(lambda entries: self.value(names, entries if m else jnp.stack(entries)))(

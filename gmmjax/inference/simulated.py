@@ -43,7 +43,7 @@ class SimulatedInterval(Interval):
     ----------
     kind
         ``"two_step"`` takes the widest limits over a confidence region for tau, and in large samples covers
-        at least as often as its level says. ``"one_step"`` sets tau to its estimate: it is shorter, and has no
+        at least as often as its level says. ``"one_step"`` sets tau to its estimate: it is shorter, with no
         such guarantee. ``"no_bias"`` sets tau to 0, as if every moment were valid.
     draws
         The number of simulated draws. By default 1,000 in a study, and from 10,000 down to 2,000 on one data
@@ -52,7 +52,7 @@ class SimulatedInterval(Interval):
         For ``"two_step"``, the chance that the region misses tau. It is spent out of ``1 - level``, and is
         half of that by default.
     valid
-        The moments known to be valid. By default they are FMSC's, or else those that every candidate set holds.
+        The moments known to be valid. By default they are FMSC's, or else those that every set holds.
     """
 
     kind: str = "two_step"
@@ -153,8 +153,8 @@ class SimulatedInterval(Interval):
         if not isinstance(criterion, FMSC | Validity) or isinstance(criterion, Upward):
             after = "a set fixed in advance" if criterion is None else criterion.label
             raise InputError(
-                f"There is no simulated interval for {after}. It needs FMSC, 'gmm_aic', 'gmm_bic', 'gmm_hqic', "
-                "MSC or 'downward'; after a relevance criterion, use split_sample."
+                f"There is no simulated interval for {after}. It needs FMSC, 'gmm_aic', 'gmm_bic', "
+                "'gmm_hqic', MSC or 'downward'; after a relevance criterion, use split_sample."
             )
         if space.n_sets > MOST_SETS:
             raise InputError(

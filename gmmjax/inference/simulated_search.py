@@ -94,7 +94,7 @@ def _on_a_line() -> tuple[Array, Array]:
 
 
 def _in_a_ball(slopes: Array) -> tuple[Array, Array]:
-    """Random points, half on the surface; the lines on which some set's bias grows fastest; shrinking steps."""
+    """Random points, half on the surface; the lines of each set's steepest bias; shrinking steps."""
     q = slopes.shape[1]
     generator, effort = np.random.default_rng(q), min(q, _MOST_DIMENSIONS)
     spread = generator.normal(size=(_CLIMBERS, _SPREADING * effort, _TRIALS, q))

@@ -48,7 +48,7 @@ def simulated_table(
     if not targets:
         raise InputError("target is empty. Name a parameter, or leave it out.")
     method = request.method
-    if any([target.reads_controls(names) for target in targets]):
+    if any(target.reads_controls(names) for target in targets):
         method = replace(method, keep_controls=True)
     level, seed = probability("level", level), seed_number(seed)
     draws = min(max(_DRAWS_TIMES_SETS // request.space.n_sets, _FEWEST_DRAWS), _MOST_DRAWS)
@@ -61,9 +61,10 @@ def simulated_table(
     )
     below, above = run_once(search, laws).T * units
     if not np.isfinite([values, below, above]).all():
+        listed = quoted(names.moments[i] for i in valid)
         raise EstimationError(
-            f"No interval could be simulated. Check that the fit on {quoted(names.moments[i] for i in valid)} "
-            "alone works, and that the target has a finite gradient there that is not zero."
+            f"No interval could be simulated. Check that the fit on {listed} alone works, and that the "
+            "target has a finite gradient there that is not zero."
         )
     columns = {"estimate": values, "lower": values - above, "upper": values + below}
     return pd.DataFrame(columns, [target.label for target in targets])

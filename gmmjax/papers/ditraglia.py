@@ -19,10 +19,11 @@ _VALID = ("z1", "z2", "z3")
 _GRID = {"gamma": [i / 10 for i in range(14)], "rho": [i / 20 for i in range(9)]}
 _TWO_STEP_GRID = {axis: values[::2] for axis, values in _GRID.items()}
 _PENALTIES = {"bic": "bic", "hq": "hqic", "aic": "aic"}
+_HEAVY_TAILS = "The valid estimator has heavy tails, so mc_se can understate the noise of an RMSE."
 _NOTES = {
     "coverage_two_step": "The algorithm as written can cover more often than the paper prints.",
-    "worst_rmse": "The valid estimator has no fourth moment, so mc_se can understate the noise.",
-    "correct_percent": "The two RMSEs are within noise of each other, so the correct decision may be either.",
+    "correct_percent": "The two RMSEs are within noise of each other, so either decision may be correct.",
+    **dict.fromkeys(["rmse", "rmse_difference", "average_rmse", "worst_rmse"], _HEAVY_TAILS),
 }
 
 
@@ -54,7 +55,7 @@ def _downward(critical: float, fit: "gj.SetFit") -> Any:
 def _procedures() -> dict[str, Any]:
     fmsc = gj.FMSC("x1", _VALID)
     options: dict[str, Any] = {"sets": gj.Subsets(keep=_VALID), "estimator": "2sls"}
-    select = partial(gj.Select, **options)
+    select: Any = partial(gj.Select, **options)
     procedures = {
         "valid": gj.Estimate(_VALID, estimator="2sls"),
         "full": gj.Estimate(estimator="2sls"),

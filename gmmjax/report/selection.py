@@ -87,13 +87,13 @@ class Selection(Result):
     def simulated_interval(
         self, interval: Any = "two_step", *, target: Any = None, level: float = 0.95, seed: int = 0
     ) -> pd.DataFrame:
-        """Intervals that allow for the selection: ``estimate``, ``lower`` and ``upper``, a row for each target.
+        """Intervals that allow for the selection: ``estimate``, ``lower`` and ``upper`` by target.
 
         Parameters
         ----------
         interval
-            ``"two_step"``, ``"one_step"``, ``"no_bias"`` or a :class:`SimulatedInterval`, which says what they
-            assume and which criteria they serve.
+            ``"two_step"``, ``"one_step"``, ``"no_bias"`` or a :class:`SimulatedInterval`, which says what
+            they assume and which criteria they serve.
         target
             A parameter's name, a JAX function of the parameters, or a list of them. By default it is FMSC's
             target, or else every parameter but the controls.
@@ -181,7 +181,7 @@ def _ranked(found: Found, model: Model, scale: float) -> pd.DataFrame:
 
 @dataclass(frozen=True, repr=False, eq=False)
 class CriteriaComparison(Result, Mapping[str, Selection]):
-    """What :func:`compare_criteria` returns: a mapping from each criterion's name to its :class:`Selection`."""
+    """What :func:`compare_criteria` returns: each criterion's :class:`Selection`, by name."""
 
     _selections: dict[str, Selection]
 

@@ -14,7 +14,10 @@ _NEARLY_AS_GOOD = 6.0
 _CLEARLY_DIFFERENT = 1.96
 _J_LEVEL = 0.05
 
-IGNORES_SELECTION = "Ordinary standard errors and intervals ignore the selection, and may cover far less often than they claim."
+IGNORES_SELECTION = (
+    "Ordinary standard errors and intervals ignore the selection, and may cover far less often than they "
+    "claim."
+)
 
 
 def verdicts(criterion: Criterion, found: Found, names: Names) -> list[str]:

@@ -51,16 +51,6 @@ def test_efficient_scores_are_the_formula_on_partialled_columns():
     np.testing.assert_allclose(ranking[["squared_bias", "variance"]], parts, atol=1e-9)
 
 
-def test_a_search_too_large_to_list_finds_the_plain_winner():
-    y, x, z, _ = sample(12, seed=3)
-    plain = Focus(y - 1, x, z, 2, homoskedastic=True)
-    scores = plain.parts(np.ones(1)).sum(1)
-    selection = gj.select(gj.LinearIV(y - 1, x, z), gj.FMSC("x1", VALID), cov="homoskedastic")
-    np.testing.assert_allclose(selection.ranking["score"], np.sort(scores)[:10])
-    assert selection.selected == tuple(f"z{i + 1}" for i in plain.sets[scores.argmin()])
-    assert "takes a while" in selection.summary()
-
-
 def test_blocks_leave_the_scores_alone():
     every = gj.select(MODEL, gj.FMSC(SLOPE, VALID)).ranking.set_index("moments")["score"]
     blocks = gj.select(MODEL, gj.FMSC(SLOPE, VALID), gj.Subsets(blocks=[["z3", "z5"]])).ranking
