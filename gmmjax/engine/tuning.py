@@ -24,7 +24,7 @@ _BRIEF_UP_TO = 60_000
 #: Work is counted in linear fits of this many moments. Other work counts by the memory that it writes.
 _STANDARD_WIDTH = 12
 _ITERATIVE_COST = 500
-_SWEPT_COST = 1 / 16
+_SWEPT_COST = 1 / 64
 _BYTES_LIKE_ONE_FIT = 10_000
 #: A block of grid points should do this many times the work that it repeats for the next block.
 _AMORTISED = 8
