@@ -38,7 +38,7 @@ reps = 2000
 
 
 def main():
-    study = gj.simulate(draw, procedures, truth=truth, grid=grid, reps=50 if "--quick" in sys.argv else reps)
+    study = gj.simulate(draw, procedures, truth=truth, grid=grid, reps=20 if "--quick" in sys.argv else reps)
     print(study)
     print("\nThe sets that RMSC chooses most often:")
     print(study.frequencies().groupby("strength").head(2).to_string(index=False))

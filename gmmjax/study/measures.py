@@ -71,7 +71,7 @@ def standard_figures(sample: Sample) -> Iterator[Figure]:
     """Every figure but ``failures`` rests on the replications in which the procedure worked."""
     for number, procedure, fields in results_of(sample):
         worked = fields["status"] == Status.OK
-        used = {field: values[worked] for field, values in fields.items()}
+        used = fields if worked.all() else {field: values[worked] for field, values in fields.items()}
         for measure, parameter, (value, error) in _figures(used, sample):
             yield Figure(number, procedure, measure, parameter, value, error)
         yield Figure(number, procedure, "failures", "", *_count(int((~worked).sum()), len(worked)))

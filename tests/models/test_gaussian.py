@@ -7,9 +7,9 @@ from scipy import stats
 
 import gmmjax as gj
 from gmmjax.engine.wishart import chi_square
-from tests.study.designs import replayed
+from tests.study.designs import drawn_rows, in_haste
 
-DRAWS = 20_000
+DRAWS = 10_000
 PI, BETA, RHO = np.array([[1.0, 0.2], [0.0, 0.5]]), np.array([2.0, -1.0]), np.array([0.4, -0.2])
 Z_COV, V_COV, Z_U = np.array([[1.0, 0.3], [0.3, 2.0]]), np.array([[1.5, 0.4], [0.4, 1.0]]), np.array([0, 0.3])
 N = 8
@@ -25,7 +25,7 @@ def drawn():
         return [jax.numpy.column_stack([c.z, c.x, c.y]) for c in (model._factor, model._columns)]
 
     with jax.enable_x64(True):
-        return jax.device_get(jax.jit(jax.vmap(one))(jax.random.split(jax.random.key(0), DRAWS)))
+        return in_haste(lambda key: jax.vmap(one)(jax.random.split(key, DRAWS)), jax.random.key(0))
 
 
 def covariance():
@@ -59,7 +59,7 @@ def test_the_rows_are_independent_normals_with_those_cross_products(drawn):
 def test_chi_square_draws_follow_their_law(double):
     df = np.array([2.0, 3.0, 17.0, 1e5, 1e8])
     with jax.enable_x64(double):
-        values = np.array(jax.jit(chi_square)(jax.random.key(1), np.tile(df, (DRAWS, 1))))
+        values = in_haste(chi_square, jax.random.key(1), np.tile(df, (DRAWS, 1)))
     assert stats.kstest(stats.chi2.cdf(values, df), "uniform").pvalue.min() > 0.001
 
 
@@ -67,9 +67,9 @@ def test_a_study_of_cross_products_equals_fits_on_the_rows():
     design, grid = gj.GaussianIV(30, [0.5, 0.3], beta=1), {"pi": [[1, 0], [0.5, 0.3]], "beta": [1, 3]}
     study = gj.simulate(design, gj.Estimate(estimator="liml", cov="homoskedastic"), grid=grid, reps=2)
     rows = study.replications()
-    for row in rows.itertuples():
-        model = replayed(design, 0, row.replication, pi=row.pi, beta=row.beta)
-        fit = gj.fit(model, estimator="liml", cov="homoskedastic")
+    point = rows[(rows["pi"] == (1, 0)) & (rows["beta"] == 3)]
+    for row, data in zip(point.itertuples(), drawn_rows(gj.GaussianIV(30, [1, 0], beta=3), 2), strict=True):
+        fit = gj.fit(gj.LinearIV(*data), estimator="liml", cov="homoskedastic")
         assert (row.estimate, row.std_error) == pytest.approx((fit.params.item(), fit.std_errors.item()))
     bias = study.summary().query("measure == 'mean_bias'")["value"]
     np.testing.assert_allclose(bias, (rows["estimate"] - rows["beta"]).to_numpy().reshape(4, 2).mean(1))

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import gmmjax as gj
+from gmmjax.engine.tuning import compiler_options
 
 PI = np.array([0.6, 0.4, 0.2, 0.0, 0.0, 0.0])
 
@@ -35,6 +36,22 @@ def replayed(draw, seed, replication, **point):
     with jax.enable_x64(True):
         model = draw(jax.random.fold_in(jax.random.key(seed), replication), **point)
         return gj.LinearIV(*map(np.array, (model.y, model.endog, model.instruments)))
+
+
+def drawn_rows(draw, reps, double=True):
+    """y, x and z of the first replications with seed 0. For a draw of many steps, it beats ``replayed``."""
+
+    def rows(replication):
+        model = draw(jax.random.fold_in(jax.random.key(0), replication))
+        return model.y, model.endog, model.instruments
+
+    with jax.enable_x64(double):
+        return list(zip(*in_haste(jax.vmap(rows), np.arange(reps)), strict=True))
+
+
+def in_haste(function, *arguments):
+    compiled = jax.jit(function).lower(*arguments).compile(compiler_options("cpu", brief=True))
+    return jax.device_get(compiled(*arguments))
 
 
 def figure(study, measure, **keys):

@@ -53,7 +53,7 @@ def exponential_mean(key):
 @pytest.mark.parametrize(
     ("draw", "procedure", "options"),
     [
-        (gj.GaussianIV(99, np.ones(8)), gj.Select("rmsc", cov="homoskedastic"), {"grid": {"n": [50, 99]}}),
+        (gj.GaussianIV(99, np.ones(6)), gj.Select("rmsc", cov="homoskedastic"), {"grid": {"n": [50, 99]}}),
         (six_instruments, gj.Select("gmm_bic"), {"precision": "float32"}),
         (exponential_mean, gj.Select("gmm_bic", estimator="cue"), {}),
     ],

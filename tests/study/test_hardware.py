@@ -8,13 +8,12 @@ import subprocess
 import sys
 from pathlib import Path
 
-import jax
 import numpy as np
 import pytest
 
 import gmmjax as gj
 from tests.study import job
-from tests.study.designs import figure
+from tests.study.designs import drawn_rows, figure
 
 ROOT = Path(__file__).parents[2]
 
@@ -92,11 +91,11 @@ def test_float32_draws_in_single_precision_and_reports_in_double():
     select = gj.Select("rmsc", cov="homoskedastic")
     study = gj.simulate(design, select, reps=reps, compute=gj.Compute(precision="float32"))
     assert abs(figure(study, "coverage")[0] - 0.95) < 4 * np.sqrt(0.95 * 0.05 / reps)
-    for row in study.replications()[:4].itertuples():
-        single = design(jax.random.fold_in(jax.random.key(0), row.replication))
-        assert single._factor.y.dtype == np.float32
-        model = gj.LinearIV(*map(np.array, (single.y, single.endog, single.instruments)))
-        found = gj.select(model, "rmsc", cov="homoskedastic")
+    for row, data in zip(
+        study.replications().itertuples(), drawn_rows(design, 4, double=False), strict=False
+    ):
+        assert data[0].dtype == np.float32
+        found = gj.select(gj.LinearIV(*data), "rmsc", cov="homoskedastic")
         assert row.selected == tuple(found.selected)
         assert row.estimate == pytest.approx(found.fit.params.item(), rel=1e-5)
         assert row.estimate != np.float64(np.float32(row.estimate))
