@@ -61,7 +61,9 @@ def read_sample(function: UserFunction, source: Source, start: Array, extras: di
     function.require_float64(trace)
     indexed = {role: value for role, value in extras.items() if isinstance(value, pd.Series | pd.DataFrame)}
     index = columns.row_labels(sized | indexed) if sized else pd.RangeIndex(trace.shape[0])
-    blocks = [_as_block(name, parts[name][0]) for name in rows] + [instruments] * (instruments is not None)
+    blocks = [_as_block(name, parts[name][0]) for name in rows] + (
+        [] if instruments is None else [instruments]
+    )
     missing: dict[str, Any] = {}
     for name, cells in (
         *columns.missing_cells(*blocks),

@@ -51,7 +51,8 @@ class UserFunction:
 
     def trace(self, theta: Array, data: tuple[Array, ...]) -> Trace:
         """Run the function on shapes alone. Raises ``AbsentColumnError`` for a column not in ``columns``."""
-        reads, keys = Reads(), []
+        reads = Reads()
+        keys: list[str] = []
 
         def run(theta: Array, data: tuple[Array, ...]) -> Array:
             returned = self._returned(theta, data, reads)
@@ -120,7 +121,8 @@ class UserFunction:
     def _stacked(self, returned: Any) -> Array:
         if isinstance(returned, Mapping | tuple | list):
             named = isinstance(returned, Mapping)
-            parts = [self._stacked(part) for part in (returned.values() if named else returned)]
+            items = returned.values() if isinstance(returned, Mapping) else returned
+            parts = [self._stacked(part) for part in items]
             shapes = [part.shape for part in parts]
             if len({shape[:1] for shape in shapes}) != 1 or (
                 named and any(s[1:] not in ((), (1,)) for s in shapes)

@@ -28,6 +28,8 @@ _HOLDS = (
     "valid. The ordinary intervals allow for the selection alone."
 )
 _ONE_SPLIT = "Another seed gives another answer. Fix it in advance: choosing among splits is a selection too."
+_NEEDS_GRID = "For confidence sets, give values to try: summary(grid=...) or conf_set(grid=...) in Python."
+_OR_HOMOSKEDASTIC = " Under a homoskedastic covariance they are exact, and need none."
 _EMPTY = "An empty set rejects every value, which suggests that a selected moment is invalid."
 
 
@@ -152,11 +154,7 @@ class SplitSampleFit(Result):
         tables: list[Table] = [
             replace(self.fit._table(level), title="Ordinary estimates on the held-out part")
         ]
-        advice = (
-            ""
-            if sets
-            else "For confidence sets, give values to try: summary(grid=...) or conf_set(grid=...)."
-        )
+        advice = "" if sets else _NEEDS_GRID + _OR_HOMOSKEDASTIC * self._is_linear
         notes = [_EMPTY * any(found.is_empty for found in sets), advice, *self.notes]
         return Summary.of(
             f"Split-sample inference after {self.selection._criterion.label}", facts, tables, notes

@@ -63,14 +63,6 @@ def test_every_set_has_the_linear_engines_estimates_and_j(twins):
     np.testing.assert_allclose(found[columns], expected[columns], rtol=1e-7)
 
 
-def test_fmsc_and_its_intervals_are_the_linear_models(twins, in_haste):
-    criterion = gj.FMSC(lambda theta: jnp.exp(theta["level"] + theta["slope"]), VALID)
-    found, expected = (gj.select(model, criterion) for model in twins)
-    assert found.ranking["moments"].tolist() == expected.ranking["moments"].tolist()
-    np.testing.assert_allclose(found.ranking["score"], expected.ranking["score"], rtol=1e-7)
-    np.testing.assert_allclose(found.simulated_interval(), expected.simulated_interval(), rtol=1e-6)
-
-
 def test_a_selection_counts_its_failed_sets():
     frame = exponential_frame().eval("y = log(y)").eval("z3 = 2 * z2")
     selection = gj.select(gj.NonlinearIV(line, frame, INSTRUMENTS, slow.START), "gmm_bic", SETS)

@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import gmmjax as gj
+from gmmjax.engine.tuning import Tuning
 from gmmjax.inference.splitting import Splitter
 from tests import plain
 
@@ -79,8 +80,10 @@ def test_effects_are_absorbed_within_each_part_in_a_study_too():
     assert row["ar_coverage"] == (1 in result.conf_set())
 
 
-def test_it_covers_in_shins_weakest_design():
+def test_it_covers_in_shins_weakest_design(monkeypatch):
     """On the same rows, the same selection covers 0.734 (his Table 5.8)."""
+    # Optimised code would take longer to make than to run.
+    monkeypatch.setattr(Tuning, "is_brief", lambda *_: True)
     design, reps = gj.GaussianIV(100, np.sqrt(8 / 100) * np.eye(8)[0], rho=0.9), 4000
     study = gj.simulate(design, gj.SplitSample("rmsc", cov="homoskedastic"), reps=reps)
     figures = study.summary().set_index("measure")["value"]
