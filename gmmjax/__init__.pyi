@@ -64,10 +64,10 @@ from .procedures.select import Select as Select
 from .procedures.split_sample import SplitSample as SplitSample
 from .report.average import Averaged as Averaged
 from .report.comparison import compare as compare
+from .report.criteria_comparison import CriteriaComparison as CriteriaComparison
 from .report.first_stage import FirstStage as FirstStage
 from .report.fit import Fit as Fit
 from .report.fitted_sets import FittedSets as FittedSets
-from .report.selection import CriteriaComparison as CriteriaComparison
 from .report.selection import Selection as Selection
 from .report.split_sample import SplitSampleFit as SplitSampleFit
 from .report.stability import Stability as Stability

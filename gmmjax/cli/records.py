@@ -1,14 +1,10 @@
 """Results as plain data, for ``--json``."""
 
-import contextlib
 import dataclasses
 import json
 import math
 from collections.abc import Iterable, Mapping
-from functools import partial
 from typing import Any
-
-from gmmjax.errors import InputError
 
 
 def to_json(record: Mapping[str, Any]) -> str:
@@ -33,29 +29,19 @@ def fit_record(fit: Any, level: float) -> dict[str, Any]:
     }
 
 
-def weak_instrument_tests(fit: Any) -> list[str]:
-    """The tests that apply to this fit. Each has the methods ``NAME_test`` and ``NAME_set``."""
-    conditional = ["lm", "clr"] if len(fit._model._names.params) == 1 else ["lm"]
-    return ["anderson_rubin", "stock_wright", *(conditional if fit._method.homoskedastic else ())]
-
-
 def diagnostics_record(fit: Any, level: float) -> dict[str, Any]:
-    endogenous, robust = fit._model._names.params, weak_instrument_tests(fit)
-    record = {"first_stage": fit.first_stage.diagnostics.to_dict("index")}
-    names = ["cragg_donald_f", "kleibergen_paap", "kleibergen_paap_f"] + ["effective_f"] * (
-        len(endogenous) == 1
-    )
-    record |= {name: getattr(fit, name) for name in names}
-    names = ["c_stat", "durbin", "wu_hausman", *(f"{name}_test" for name in robust)]
-    record |= {name: getattr(fit, name)() for name in names}
-    makers = [partial(fit.anderson_rubin_set, param=name) for name in endogenous]
-    makers += [getattr(fit, f"{name}_set") for name in robust[1:]]
-    sets = []
-    for make in makers:
-        with contextlib.suppress(InputError):  # the summary's notes say why a set is missing
-            found = make(level)
-            sets.append({**dataclasses.asdict(found), "shape": found.shape})
-    return record | {"sets": sets}
+    from gmmjax.report.diagnostic_summary import robust_sets, robust_tests
+
+    statistics = ["cragg_donald_f", "kleibergen_paap", "kleibergen_paap_f"]
+    if len(fit._model._names.params) == 1:
+        statistics.append("effective_f")
+    tests = ["c_stat", "durbin", "wu_hausman", *(f"{name}_test" for name in robust_tests(fit))]
+    return {
+        "first_stage": fit.first_stage.diagnostics.to_dict("index"),
+        **{name: getattr(fit, name) for name in statistics},
+        **{name: getattr(fit, name)() for name in tests},
+        "sets": [{**dataclasses.asdict(found), "shape": found.shape} for found in robust_sets(fit, level)[0]],
+    }
 
 
 def selection_record(selection: Any, level: float) -> dict[str, Any]:

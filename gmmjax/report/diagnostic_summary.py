@@ -57,7 +57,8 @@ def diagnostic_summary(fit: "Fit", level: float) -> Summary:
     if isinstance(fit._model, LinearIV):
         first_stage, strengths = fit.first_stage, _strengths(fit)
         validity = [fit.kleibergen_paap, *validity, fit.c_stat(), fit.durbin(), fit.wu_hausman()]
-        robust, sets, missing = _weak_instrument_inference(fit, level)
+        robust = [getattr(fit, f"{name}_test")() for name in robust_tests(fit)]
+        sets, missing = robust_sets(fit, level)
         tables = [
             first_stage._strength("First stage"),
             _strength_table(strengths),
@@ -84,27 +85,26 @@ def _strengths(fit: "Fit") -> list[StrengthTest]:
     return [fit.cragg_donald_f, *robust, *([fit.effective_f] if fit._form.p == 1 else [])]
 
 
-def _weak_instrument_inference(
-    fit: "Fit", level: float
-) -> tuple[list[HypothesisTest], list[ConfidenceSet], list[str]]:
-    """The tests and sets that apply to this fit, and why any of those sets is missing."""
-    single, homoskedastic = fit._form.p == 1, fit._method.homoskedastic
-    tests = [fit.anderson_rubin_test(), fit.stock_wright_test()]
+def robust_tests(fit: "Fit") -> list[str]:
+    """The weak-instrument tests that apply to this fit. Each has a method ``NAME_test``."""
+    conditional = ["lm", "clr"] if fit._form.p == 1 else ["lm"]
+    return ["anderson_rubin", "stock_wright", *(conditional if fit._method.homoskedastic else ())]
+
+
+def robust_sets(fit: "Fit", level: float) -> tuple[list[ConfidenceSet], list[str]]:
+    """The sets that apply to this fit, and why any of them is missing."""
     makers: list[Callable[[float], ConfidenceSet]] = []
-    if single or homoskedastic:
-        makers += [partial(fit.anderson_rubin_set, param=name) for name in fit._form.regressors]
-    if single:
-        makers.append(fit.stock_wright_set)
-    if homoskedastic:
-        tests += [fit.lm_test(), *([fit.clr_test()] if single else [])]
-        makers += [fit.lm_set, fit.clr_set] if single else []
+    if fit._form.p == 1:
+        makers = [getattr(fit, f"{name}_set") for name in robust_tests(fit)]
+    elif fit._method.homoskedastic:
+        makers = [partial(fit.anderson_rubin_set, param=name) for name in fit._form.regressors]
     sets, missing = [], []
     for make in makers:
         try:
             sets.append(make(level))
         except InputError as error:
             missing.append(str(error))
-    return tests, sets, missing
+    return sets, missing
 
 
 def _strength_table(tests: list[StrengthTest]) -> Table:

@@ -25,7 +25,7 @@ def verdicts(criterion: Criterion, found: Found, names: Names) -> list[str]:
     choice = found.judged.choice
     if criterion._after is not None and found.earlier is not None:
         survivors = names.of_mask(found.earlier.judged.choice.fit.included)
-        notes += [f"The first stage ({criterion._after.label}) kept {quoted(survivors, most=40)}."]
+        notes += [f"{criterion._after.label} kept {quoted(survivors, most=40)} for the second search."]
         notes += verdicts(criterion._after, found.earlier, names)
     if "weak" in choice.facts:
         notes.append(_pretest(choice.facts))

@@ -43,8 +43,10 @@ class Checks:
         tests = [fit.wald_test(equations) for equations in self.wald or ()]
         tests += [fit.c_stat(names_in(names)) for names in self.c_test or ()]
         if self.null is not None:
+            from gmmjax.report.diagnostic_summary import robust_tests
+
             values = self._null_values(fit._model._names.params)
-            tests += [getattr(fit, f"{name}_test")(values) for name in records.weak_instrument_tests(fit)]
+            tests += [getattr(fit, f"{name}_test")(values) for name in robust_tests(fit)]
         return report.plus(_summary(tests), tests=tests) if tests else report
 
     def _null_values(self, endogenous: tuple[str, ...]) -> list[float]:
