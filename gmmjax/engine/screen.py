@@ -19,6 +19,8 @@ _TILES = 2**32
 _NO_RANK = 2**62
 #: Bits for each status in a packed count; a tile has at most 16 sets.
 _COUNT_BITS = 5
+#: So few leaders are picked one by one, since under a study's vmap no block could skip the sort.
+_MOST_UNSORTED = 4
 
 
 class Scorer(NamedTuple):
@@ -169,12 +171,24 @@ def _merge(leaders: Leaders, keys: Array, ranks: Array) -> Leaders:
     least = keys.min()
     if len(leaders.keys) == 1:
         return _better(leaders, least, jnp.where(keys == least, ranks, _NO_RANK).min())
+    if len(leaders.keys) <= _MOST_UNSORTED:
+        return _least_few(jnp.append(leaders.keys, keys), jnp.append(leaders.ranks, ranks), len(leaders.keys))
 
     def insert() -> Leaders:
         merged = lax.sort((jnp.append(leaders.keys, keys), jnp.append(leaders.ranks, ranks)), num_keys=2)
         return Leaders(*(values[: len(leaders.keys)] for values in merged))
 
     return lax.cond((least <= leaders.keys[-1]) & (least < jnp.inf), insert, lambda: leaders)
+
+
+def _least_few(keys: Array, ranks: Array, count: int) -> Leaders:
+    found = []
+    for _ in range(count):
+        least = keys.min()
+        rank = jnp.where(keys == least, ranks, _NO_RANK).min()
+        found.append((least, rank))
+        keys, ranks = jnp.where(ranks == rank, jnp.inf, keys), jnp.where(ranks == rank, _NO_RANK, ranks)
+    return Leaders(*map(jnp.stack, zip(*found, strict=True)))
 
 
 def _merge_by_size(leaders: Leaders, keys: list[Array], block: Block) -> Leaders:
