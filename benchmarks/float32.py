@@ -10,14 +10,15 @@ from benchmarks.timing import result, warm
 
 N_ROWS = 100
 CRITERIA = ("rmsc", "gmm_aic")
+#: The weight of a factor that all instruments share, which takes their correlation from 0 to 0.999999.
+LOADINGS = [0, 3, 100, 1000]
 
 
 def design(k):
-    def draw(key, correlation):
+    def draw(key, loading):
         # Whole numbers of modest size are the same in both precisions, so both searches see the same data.
-        uniforms = (jax.random.bits(key, (N_ROWS, k + 3), jnp.uint32) >> 20).astype(jnp.float32) - 2048
+        uniforms = (jax.random.bits(key, (N_ROWS, k + 3), jnp.uint32) >> 21).astype(jnp.float32) - 1024
         common, v, e = uniforms[:, k:].T
-        loading = jnp.round(jnp.sqrt(correlation / (1 - correlation))).astype(jnp.float32)
         z = uniforms[:, :k] + loading * common[:, None]
         x = z @ np.float32(10 * first_stage(k)) + 10 * v
         return gj.LinearIV(x + 50 * v + 87 * e, x, z)
@@ -27,7 +28,7 @@ def design(k):
 
 def compare(k, cov, reps):
     procedures = {name: gj.Select(name, cov=cov) for name in CRITERIA}
-    grid = {"correlation": [0.0, 0.9, 0.9999]}
+    grid = {"loading": LOADINGS}
 
     def study(precision):
         compute = gj.Compute(precision=precision)
@@ -38,8 +39,8 @@ def compare(k, cov, reps):
 
     (double, double_seconds, _), (single, seconds, compiling) = study("float64"), study("float32")
     frame = double.replications()
-    differs = (frame["selected"] != single.replications()["selected"]).groupby(frame["correlation"]).sum()
-    counts = ", ".join(f"{count} at correlation {value:g}" for value, count in differs.items())
+    differs = (frame["selected"] != single.replications()["selected"]).groupby(frame["loading"]).sum()
+    counts = ", ".join(f"{count} at correlation {c**2 / (1 + c**2):.6g}" for c, count in differs.items())
     check = f"of {reps * len(CRITERIA):,} choices each, these differ: {counts}"
     n_sets = reps * len(differs) * (2**k - 1)
     return result(

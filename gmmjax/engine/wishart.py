@@ -28,16 +28,20 @@ def chi_square(key: Array, df: Array) -> Array:
     """
     d = df / 2 - 1 / 3
 
-    def attempt(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        count, values, pending = state
+    # Read off the values: XLA may work out a test twice and round it two ways, so a flag could go astray.
+    def pending(values: Array) -> Array:
+        return jnp.isnan(values) & (df >= 2) & (df < jnp.inf)
+
+    def attempt(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        count, values = state
         x, a, b = jax.random.normal(jax.random.fold_in(key, count), (3, *df.shape))
         step = x / jnp.sqrt(9 * d)
         # Half a chi-square(2) is minus the logarithm of a uniform draw.
         accepted = -(a**2 + b**2) / 2 < x**2 / 2 + d * (3 * jnp.log1p(step) - step * (3 + step * (3 + step)))
-        return count + 1, jnp.where(pending & accepted, 2 * d * (1 + step) ** 3, values), pending & ~accepted
+        return count + 1, jnp.where(pending(values) & accepted, 2 * d * (1 + step) ** 3, values)
 
-    start = (jnp.uint32(0), jnp.full_like(d, jnp.nan), df >= 2)
-    return lax.while_loop(lambda state: state[2].any(), attempt, start)[1]
+    start = (jnp.uint32(0), jnp.full_like(d, jnp.nan))
+    return lax.while_loop(lambda state: pending(state[1]).any(), attempt, start)[1]
 
 
 def orthonormal_frame(key: Array, n: int, order: int) -> Array:
