@@ -38,11 +38,15 @@ def compare(k, cov, reps):
         )
 
     (double, double_seconds, _), (single, seconds, compiling) = study("float64"), study("float32")
-    frame = double.replications()
-    differs = (frame["selected"] != single.replications()["selected"]).groupby(frame["loading"]).sum()
-    counts = ", ".join(f"{count} at correlation {c**2 / (1 + c**2):.6g}" for c, count in differs.items())
-    check = f"of {reps * len(CRITERIA):,} choices each, these differ: {counts}"
-    n_sets = reps * len(differs) * (2**k - 1)
+    exact, rounded = double.replications(), single.replications()
+    failed = rounded["status"] != "ok"
+    tally = rounded.assign(failed=failed, differ=~failed & (exact["selected"] != rounded["selected"]))
+    counts = "; ".join(
+        f"correlation {c**2 / (1 + c**2):.6g}: {differ} differ, {failures} fail"
+        for c, (differ, failures) in tally.groupby("loading")[["differ", "failed"]].sum().iterrows()
+    )
+    check = f"of {reps * len(CRITERIA):,} choices at each {counts}"
+    n_sets = reps * len(LOADINGS) * (2**k - 1)
     return result(
         f"float32, {cov}, k = {k}",
         "float64",

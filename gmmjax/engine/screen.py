@@ -159,7 +159,7 @@ def _least(keys: Sequence[Array]) -> Array:
 def _best_in_tile(keys: list[Array], block: Block, rank_by_size: bool) -> tuple[Array, Array]:
     least, ranks = _least(keys), block.tiles
     if rank_by_size:
-        added = 0
+        added: Array = 0
         for key, (size, _) in zip(keys[::-1], block.leaves[::-1], strict=True):
             added = jnp.where(key == least, size, added)
         ranks = ranks + (block.base_size + added).astype(int) * _TILES

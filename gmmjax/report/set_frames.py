@@ -24,7 +24,7 @@ def frame_of(
     if fits.cragg_donald is not None:
         numbers["cragg_donald"] = fits.cragg_donald
     taken = {"moments", "size", "score", "status", *numbers, *(extra or {})}
-    estimates = {}
+    estimates: dict[str, np.ndarray] = {}
     for name, values, std_errors in zip(names.params, fits.params, errors, strict=True):
         estimates |= {f"{name}_estimate" if name in taken else name: values, f"{name}_se": std_errors}
     frame = pd.DataFrame(

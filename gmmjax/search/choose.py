@@ -1,7 +1,8 @@
 """A whole search as one traced function, for a study to batch over its replications."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -41,8 +42,10 @@ def choose(criteria: Sequence[Criterion], context: Context, tuning: Tuning) -> l
 def _choose(
     criteria: Sequence[Criterion], context: Context, tuning: Tuning, everything: tuple[SetFit, Array] | None
 ) -> dict[Criterion, Choice]:
-    finalists = everything or _leading_fits(criteria, context, tuning)
-    return {criterion: judge(criterion._bind(context), context, *finalists).choice for criterion in criteria}
+    fits, numbers = everything or _leading_fits(criteria, context, tuning)
+    return {
+        criterion: judge(criterion._bind(context), context, fits, numbers).choice for criterion in criteria
+    }
 
 
 def all_fits(context: Context, tuning: Tuning) -> tuple[SetFit, Array] | None:
@@ -58,14 +61,23 @@ def all_fits(context: Context, tuning: Tuning) -> tuple[SetFit, Array] | None:
 def _leading_fits(criteria: Sequence[Criterion], context: Context, tuning: Tuning) -> tuple[SetFit, Array]:
     plan = plan_for(context.space, context.problem, tuning)
 
-    def leading_tiles(data: tuple[Problem, Array]) -> Array:
+    # A second stage screens some of the same sets again, and inherits the first one's status.
+    rounded = tuning.precision == "float32" and context.allowed is None
+
+    def leading_tiles(data: tuple[Problem, Array]) -> tuple[Array, Array]:
         own = replace(context, problem=data[0], allowed=data[1])
         found = screen_for(criteria, own, plan, tuning.precision, Wanted(top=1, by_size=False), Share())
-        return jnp.concatenate(
-            [leaders.tiles for leaders in (*found.top, *found.by_size) if leaders is not None]
-        )
+        tiles = [leaders.tiles for leaders in (*found.top, *found.by_size) if leaders is not None]
+        return jnp.concatenate(tiles), found.failures[Status.SINGULAR] if rounded else None
 
+    batched: Callable[[Any], Any] = leading_tiles
     if isinstance(context.problem, LinearStatistics):
         # A study draws and prepares many data sets at once, but only a few screens fit the cache together.
-        leading_tiles = in_blocks_of(tuning.screens(plan.block_bytes(context.problem)), leading_tiles)
-    return plan.fit_tiles(context.problem, leading_tiles((context.problem, context.allowed)))
+        batched = in_blocks_of(tuning.screens(plan.block_bytes(context.problem)), leading_tiles)
+    tiles, n_singular = batched((context.problem, context.allowed))
+    fits, numbers = plan.fit_tiles(context.problem, tiles)
+    if rounded:
+        # If the full set is regular so are its subsets: float32 passed over sets that might have won.
+        lost = (n_singular > 0) & (context.full.status == Status.OK)
+        fits = replace(fits, status=jnp.where(lost, jnp.int32(Status.SINGULAR), fits.status))
+    return fits, numbers

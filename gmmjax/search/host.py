@@ -113,9 +113,14 @@ class _Search:
         tasks = shares_of(plan, self.compute)
         results = run_tasks(kernel, (problem, context.allowed), tasks, self.compute)
         shares = list(tracked(results, len(tasks), f"Searching {space.n_sets:,} sets", self.progress))
+        failures = np.sum([share.failures for share in shares], axis=0)
+        if tuning.precision == "float32" and failures.any():
+            # A set that failed only by rounding might have won.
+            return replace(self, compute=replace(self.compute, precision="float64")).finalists(
+                criteria, context
+            )
         masks, numbers = plan.expand(leading_tiles(shares))
-        fits = fit_masks(problem, masks, space.width, self.compute)
-        return _Finalists(fits, numbers, np.sum([share.failures for share in shares], axis=0))
+        return _Finalists(fit_masks(problem, masks, space.width, self.compute), numbers, failures)
 
     def judged(
         self, criteria: tuple[Criterion, ...], context: Context, finalists: _Finalists

@@ -4,6 +4,7 @@ import subprocess
 import sys
 from dataclasses import replace
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -155,3 +156,21 @@ def test_a_billion_sets_in_little_memory(shared_file):
     assert (n_sets, size) == (2**30 - 1, 20)
     assert (score, educ) == pytest.approx((4.70673826, 0.08706389), abs=1e-8)
     assert peak < 2e9
+
+
+@pytest.mark.usefixtures("screened")
+def test_float32_hides_no_nearly_collinear_set():
+    data, single = plain.sample(K), gj.Compute("float32")
+    data.z[:, 7] = data.z[:, 6] + 1e-3 * data.z[:, 0]
+    data.z[:, 0] = np.random.default_rng(1).normal(size=len(data.y))
+    found, _ = assert_as_plain(data, plain.subsets(K, 1), compute=single)
+    assert {"z7", "z8"} <= set(found["rmsc"].selected)
+    assert not found["rmsc"].failures
+
+    def draw(key, gap):
+        z = jax.random.normal(key, (50, 8))
+        return gj.LinearIV(z[:, 7], z[:, 0] + z[:, 6], z[:, :6].at[:, 0].set(z[:, 1] + gap * z[:, 0]))
+
+    select = gj.Select("rmsc", cov="homoskedastic")
+    study = gj.simulate(draw, select, grid={"gap": [1e-3, 0.5]}, reps=20, compute=single).summary()
+    assert list(study.query("measure == 'failures'")["value"]) == [20, 0]
