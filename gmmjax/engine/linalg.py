@@ -4,7 +4,7 @@ Matrix axes come first and batch axes last, so that each step is one vector oper
 A pivot at or under its floor marks the matrix singular; Cholesky's NaN would miss many such matrices.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
 import jax.numpy as jnp
@@ -68,25 +68,32 @@ def solve(a: Array, b: Array, active: Array = None, floor: Array = None) -> Solu
     return done._replace(x=done.x[:, width:])
 
 
-def project_unrolled(column: Callable[[int], Array], active: Array, floor: Array) -> Array:
+def project_unrolled(column: Callable[[int], Array], active: Sequence[Array], floor: Array) -> Array:
     """``b' a^-1 b`` on the active rows, NaN if singular: a sixth of ``solve``'s work, but slow to compile.
 
-    ``column(j)`` gives column j of ``a`` from the diagonal down, followed by row j of ``b``.
+    ``column(j)`` gives column j of ``a`` from the diagonal down, followed by row j of ``b``. Its two
+    batch axes broadcast. This is Cholesky's method, whose terms need one load fewer than Gauss's.
     """
-    width = active.shape[0]
-    done: list[tuple[Array, Array]] = []
-    form = 0
+    width = len(active)
+    factor: list[Array] = []
+    form = jnp.zeros(())
+
+    def less(total: Array, term: Array) -> Array:
+        # A partial sum that several sets share is stored, or XLA would work it out for each.
+        widens = total.ndim and term.shape[-2:] != total.shape[-2:]
+        return (lax.optimization_barrier(total) if widens else total) - term
+
     for j in range(width):
         current = column(j)
-        for i, (earlier, inverse) in enumerate(done):
-            current = current - earlier[j - i :] * (earlier[j - i] * inverse)
+        for i, earlier in enumerate(factor):
+            rest = earlier[j - i - 1 :]
+            current = less(current, rest * rest[0])
         # Without the barriers XLA recomputes each column inside every later one.
-        current = lax.optimization_barrier(current)
-        inverse = lax.optimization_barrier(jnp.where(active[j], reciprocal(current[0], floor), 0))
-        done.append((current, inverse))
-        tail = current[width - j :]
-        form = form + tail[:, None] * (tail * inverse)
-    return form
+        scale = lax.optimization_barrier(jnp.where(active[j], jnp.sqrt(reciprocal(current[0], floor)), 0))
+        factor.append(lax.optimization_barrier(current[1:] * scale))
+        tail = factor[j][width - j - 1 :]
+        form = less(form, tail[:, None] * tail)
+    return -form
 
 
 def reciprocal(pivot: Array, floor: Array) -> Array:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from itertools import combinations
 from typing import NamedTuple, Protocol, TypeVar
 
@@ -69,15 +70,30 @@ class Plan(Protocol):
         """The fits and the numbers of the sets in a few tiles."""
 
 
-class _Segment(NamedTuple):
+class Segment(NamedTuple):
     start: int
     stop: int
     width: int
     lanes: int
+    #: The size of a block's largest array.
+    bytes: int
 
     @property
     def n_blocks(self) -> int:
         return -(-(self.stop - self.start) // self.lanes)
+
+
+def segments_of(
+    space: Space, bytes_each: Callable[[int], int], tuning: Tuning, unroll: bool
+) -> tuple[Segment, ...]:
+    """Runs of sets that are padded to one width. Only unrolled kernels gain enough from several."""
+    segments, start = [], 0
+    for width in _best_widths(space) if unroll and space.listed is None else [space.width]:
+        stop = sum(count for size, count in space.counts.items() if size <= width)
+        lanes = tuning.lanes(bytes_each(width), stop - start)
+        segments.append(Segment(start, stop, width, lanes, lanes * bytes_each(width)))
+        start = stop
+    return tuple(segments)
 
 
 @dataclass(frozen=True)
@@ -85,28 +101,20 @@ class SizePlan:
     """Sets grouped by size, so that small sets do not pay for the largest. A tile is one set."""
 
     space: Space
-    segments: tuple[_Segment, ...]
+    segments: tuple[Segment, ...]
     unroll: bool
 
     @classmethod
     def of(cls, space: Space, problem: Problem, tuning: Tuning) -> "SizePlan":
         unroll = tuning.unrolls(space.n_sets) and not problem.iterative
-        widths = _best_widths(space.counts) if unroll and space.listed is None else [space.width]
-        segments, start = [], 0
-        for width in widths:
-            stop = sum(count for size, count in space.counts.items() if size <= width)
-            segments.append(
-                _Segment(start, stop, width, tuning.lanes(problem.bytes_per_set(width), stop - start))
-            )
-            start = stop
-        return cls(space, tuple(segments), unroll)
+        return cls(space, segments_of(space, problem.bytes_per_set, tuning, unroll), unroll)
 
     @property
     def n_blocks(self) -> int:
         return sum(segment.n_blocks for segment in self.segments)
 
     def block_bytes(self, problem: Problem) -> int:
-        return max(segment.lanes * problem.bytes_per_set(segment.width) for segment in self.segments)
+        return max(segment.bytes for segment in self.segments)
 
     def fold(
         self,
@@ -118,7 +126,7 @@ class SizePlan:
     ) -> State:
         for segment in self.segments:
 
-            def visit(block: Array, state: State, segment: _Segment = segment) -> State:
+            def visit(block: Array, state: State, segment: Segment = segment) -> State:
                 numbers = segment.start + block * segment.lanes + jnp.arange(segment.lanes)
                 masks = self.space.masks(jnp.minimum(numbers, segment.stop - 1))
                 fits = problem.fit(masks, segment.width, self.unroll)
@@ -152,8 +160,10 @@ def fit_in_blocks(problem: Problem, masks: Array, width: int, lanes: int, unroll
     return replace(fits, nobs=fits.nobs[0], bandwidth=fits.bandwidth[0], _log_det_unit=fits._log_det_unit[0])
 
 
-def _best_widths(counts: dict[int, int]) -> list[int]:
+@lru_cache(maxsize=64)
+def _best_widths(space: Space) -> list[int]:
     """The few widths that do the least work when each set is padded to the next one."""
+    counts = space.counts
     sizes = np.array(list(counts))
     weights = np.array(list(counts.values()), float)
     common = sorted(sorted(sizes[:-1].tolist(), key=lambda size: -counts[size])[:12])

@@ -17,8 +17,8 @@ from gmmjax.engine.space import Space
 #: A rank is ``size * _TILES + tile``, or just the tile; of two equal keys the lower rank wins.
 _TILES = 2**32
 _NO_RANK = 2**62
-#: Bits for each status in a packed count; a tile has at most 16 sets.
-_COUNT_BITS = 5
+#: Bits for each failing status in a packed count; a tile has at most 32 sets.
+_COUNT_BITS = 6
 #: So few leaders are picked one by one, since under a study's vmap no block could skip the sort.
 _MOST_UNSORTED = 4
 
@@ -221,7 +221,7 @@ def _count_failures(block: Block, space: Space, undefined: list[Array] | None) -
             fits.status if undefined is None else jnp.where(undefined[leaf], Status.NONFINITE, fits.status)
         )
         counted = (status != Status.OK) & space.holds_size(block.base_size + added)
-        packed += counted.astype(jnp.int32) << (_COUNT_BITS * status).astype(jnp.int32)
+        packed += counted.astype(jnp.int32) << (_COUNT_BITS * jnp.maximum(status - 1, 0)).astype(jnp.int32)
     packed = lax.optimization_barrier(packed)
-    shifts = _COUNT_BITS * np.arange(len(Status), dtype=np.int32)[:, None]
-    return ((packed >> shifts) & (2**_COUNT_BITS - 1)).sum(1, dtype=int)
+    shifts = _COUNT_BITS * np.arange(len(Status) - 1, dtype=np.int32)[:, None]
+    return jnp.pad(((packed >> shifts) & (2**_COUNT_BITS - 1)).sum(1, dtype=int), (1, 0))

@@ -101,6 +101,10 @@ class Space:
             taken.append(took)
         return self.unit_masks(np.array(taken))
 
+    def masks_of_bits(self, numbers: Array) -> Array:
+        """The sets whose numbers (N,) have a 0 bit for each unit taken, from the highest bit down."""
+        return self.unit_masks((numbers >> np.arange(len(self.units))[::-1, None]) & 1 == 0)
+
     def unit_masks(self, taken: Array) -> Array:
         """From which units are taken (units, N) to which moments are (k, N)."""
         xp = namespace(taken)
@@ -108,8 +112,10 @@ class Space:
             return taken
         owner = np.zeros(self.n_moments, int)
         for number, unit in enumerate(self.units):
-            owner[list(unit)] = number + 1
-        return xp.concatenate([xp.ones((1, taken.shape[1]), bool), taken])[owner]
+            owner[list(unit)] = number + 2
+        owner[list(self.keep)] = 1
+        fixed = xp.broadcast_to(np.array([[False], [True]]), (2, taken.shape[1]))
+        return xp.concatenate([fixed, taken])[owner]
 
     @cached_property
     def _listed_masks(self) -> np.ndarray:

@@ -29,7 +29,7 @@ from gmmjax.engine.tuning import Tuning
 
 MOST_UNITS = 30
 #: How many columns the fused levels take, by the number of regressors. More cost too much to compile.
-_FUSED_COLUMNS = {1: 4, 2: 3}
+_FUSED_COLUMNS = {1: 5, 2: 3}
 #: The tree visits sets above ``max_size`` too, which pays while they outnumber the rest by less than this.
 _MOST_WASTE = 64
 
@@ -101,7 +101,7 @@ class SweepPlan:
             size = size + len(self.space.keep)
             leaves = []
             for leaf, (added, projected) in enumerate(_leaves(lax.optimization_barrier(nodes), fused)):
-                included = self._masks(tiles * 2**self.n_fused + leaf)
+                included = self.space.masks_of_bits(tiles * 2**self.n_fused + leaf)
                 leaves.append((added, statistics.homoskedastic_fits(projected, size + added, included)))
             return step(state, Block(tiles, size, sorted(leaves, key=lambda leaf: leaf[0])))
 
@@ -112,7 +112,7 @@ class SweepPlan:
     def expand(self, tiles: Array) -> tuple[Array, Array]:
         numbers = (tiles[:, None] * 2**self.n_fused + np.arange(2**self.n_fused)).ravel()
         numbers = namespace(tiles).minimum(numbers, 2 ** len(self.space.units) - 1)
-        return self._masks(numbers), numbers
+        return self.space.masks_of_bits(numbers), numbers
 
     def fit_tiles(self, problem: Problem, tiles: Array) -> tuple[SetFit, Array]:
         statistics, units = cast(LinearStatistics, problem), self.space.units
@@ -124,11 +124,8 @@ class SweepPlan:
         )
         nodes, numbers, size = (part.reshape(*part.shape[:-2], -1) for part in parts)
         return statistics.homoskedastic_fits(
-            -nodes, size + len(self.space.keep), self._masks(numbers)
+            -nodes, size + len(self.space.keep), self.space.masks_of_bits(numbers)
         ), numbers
-
-    def _masks(self, numbers: Array) -> Array:
-        return self.space.unit_masks((numbers >> np.arange(len(self.space.units))[::-1, None]) & 1 == 0)
 
 
 def _subtree(

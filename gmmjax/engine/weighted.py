@@ -15,7 +15,7 @@ from gmmjax.engine.covariance import LongRun
 from gmmjax.engine.linear import LinearStatistics
 from gmmjax.engine.linear_covariance import TensorCovariance, moment_covariance
 from gmmjax.engine.linear_cue import continuously_updated
-from gmmjax.engine.members import Members
+from gmmjax.engine.members import Members, Tiles
 from gmmjax.engine.records import SetFit, Status, first_failure
 from gmmjax.engine.standardize import Standardized, first_step_covariance, with_controls
 
@@ -71,7 +71,7 @@ class LinearProblem(LinearStatistics):
     def bytes_per_set(self, width: int) -> int:
         side = width + self.n_kept + self.ww.shape[0]
         return 8 * (
-            side * side // 2 + (self.s.floats_per_set if self.s and not self._unrollable(width) else 0)
+            side * side // 2 + (self.s.floats_per_set if self.s and not self.unrollable(width) else 0)
         )
 
     def linearize(self, theta: Array) -> tuple[Array, Array]:
@@ -95,8 +95,22 @@ class LinearProblem(LinearStatistics):
         )
 
     def fit(self, masks: Array, width: int, unroll: bool = False) -> SetFit:
-        block = _Block(self, Members.of(masks, width, self.n_kept), unroll and self._unrollable(width))
-        size = masks.sum(0, dtype=jnp.int32)
+        members = Members.of(masks, width, self.n_kept)
+        tiles = members.as_tiles() if unroll and self.unrollable(width) else None
+        return self._fit(_Block(self, members, tiles), masks, masks.sum(0, dtype=jnp.int32))
+
+    def fit_tiled(self, common: Array, width: int, choices: np.ndarray) -> SetFit:
+        """Each of the ``choices`` (k, L) joined to each of the sets in ``common`` (k, G), in that order.
+
+        ``width`` bounds the sets in ``common``.
+        """
+        few = tuple(np.flatnonzero(choices.any(1)).tolist())
+        tiles = Members.of(common, width, self.n_kept).as_tiles(few, choices[list(few)])
+        masks = (choices[..., None] | common[:, None]).reshape(len(common), -1)
+        size = (choices.sum(0, dtype=np.int32)[:, None] + common.sum(0, dtype=jnp.int32)).ravel()
+        return self._fit(_Block(self, Members.of(masks, width + len(few), self.n_kept), tiles), masks, size)
+
+    def _fit(self, block: "_Block", masks: Array, size: Array) -> SetFit:
         projected = block.two_sls_form()
         if self.method.is_k_class:
             return self.homoskedastic_fits(projected, size, masks)
@@ -135,7 +149,8 @@ class LinearProblem(LinearStatistics):
         objective = self.nobs * linalg.residual_form(form, theta)
         return self.record(theta, variance, self.nobs * distance, objective, projected, size, masks, status)
 
-    def _unrollable(self, width: int) -> bool:
+    def unrollable(self, width: int) -> bool:
+        """Whether sets of this width can be compiled unrolled in a bearable time."""
         return width + self.n_kept <= _MOST_UNROLLED and self.ww.shape[0] <= 3
 
 
@@ -145,7 +160,8 @@ class _Block:
 
     problem: LinearProblem
     members: Members
-    unroll: bool
+    #: The same sets, if their elimination is to be unrolled.
+    tiles: Tiles | None
 
     @property
     def tolerance(self) -> float:
@@ -153,8 +169,8 @@ class _Block:
 
     def two_sls_form(self) -> Array:
         zz, zw = self.problem.zz, self.problem.zw
-        if self.unroll:
-            return self.members.project_unrolled(zz[None], [], zw, self.tolerance)
+        if self.tiles:
+            return self.tiles.project(zz[None], [], zw, self.tolerance)
         return self.members.project(zz, zw, self.tolerance)
 
     def first_form(self) -> Array:
@@ -165,10 +181,10 @@ class _Block:
         # Against the residual variance, not S's own diagonal, which is itself rounding error for a
         # moment that one row fits exactly.
         floor = self.tolerance * linalg.residual_form(problem.ww, theta)
-        if self.unroll and isinstance(problem.s, TensorCovariance):
+        if self.tiles and isinstance(problem.s, TensorCovariance):
             v = [*(-theta), 1]
             products = [v[a] * v[b] for a, b in zip(*np.triu_indices(len(v)), strict=True)]
-            return self.members.project_unrolled(problem.s.tensor, products[:-1], problem.zw, floor)
+            return self.tiles.project(problem.s.tensor, products[:-1], problem.zw, floor)
         return self.members.project(problem.covariance(theta), problem.zw, floor)
 
     def sandwich(self, weight_inverse: Array, estimate: linalg.Regression, center: bool | None) -> Array:

@@ -4,6 +4,7 @@ from gmmjax.engine.plan import Plan, SizePlan
 from gmmjax.engine.problem import Problem
 from gmmjax.engine.space import Space
 from gmmjax.engine.sweep import MOST_UNITS, SweepPlan
+from gmmjax.engine.tiled import TiledPlan
 from gmmjax.engine.tuning import Tuning, work_of
 from gmmjax.errors import InputError
 
@@ -15,7 +16,7 @@ def plan_for(space: Space, problem: Problem, tuning: Tuning) -> Plan:
     if SweepPlan.suits(space, problem):
         return SweepPlan.of(space, problem, tuning, fuse=tuning.unrolls(space.n_sets, swept=True))
     refuse_slow(space, problem)
-    return SizePlan.of(space, problem, tuning)
+    return (TiledPlan if TiledPlan.suits(space, problem, tuning) else SizePlan).of(space, problem, tuning)
 
 
 def is_brief(space: Space, problem: Problem, tuning: Tuning) -> bool:

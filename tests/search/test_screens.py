@@ -50,6 +50,12 @@ def test_the_unrolled_weighted_engine(p, cov):
     assert_as_plain(plain.sample(6, p), plain.subsets(6, p), cov=cov, compute=gj.Compute(block_size=7))
 
 
+@pytest.mark.usefixtures("unrolled")
+def test_the_unrolled_weighted_engine_on_a_few_of_the_subsets():
+    small = [members for members in plain.subsets(K, 1) if len(members) <= 2]
+    assert_as_plain(plain.sample(K), small, gj.Subsets(max_size=2), gj.HAC(bandwidth=3))
+
+
 @pytest.mark.usefixtures("screened")
 def test_many_regressors_take_their_weights_from_the_rows():
     data = plain.sample(7, p=4, n=40)
@@ -57,14 +63,14 @@ def test_many_regressors_take_their_weights_from_the_rows():
     assert_as_plain(data, plain.subsets(7, 4), cov=gj.Robust())
 
 
-@pytest.mark.usefixtures("screened")
+@pytest.mark.usefixtures("unrolled")
 @pytest.mark.parametrize("cov", [HOMOSKEDASTIC, gj.Robust()], ids=str)
 def test_kept_moments_blocks_and_a_largest_size(cov):
-    sets = gj.Subsets(keep="z3", blocks=[["z1", "z8"], ["z4", "z5", "z6"]], max_size=6)
+    sets = gj.Subsets(keep="z3", blocks=[["z1", "z8"], ["z5", "z6"]], max_size=6)
     candidates = [
         c
         for c in plain.subsets(K, 1)
-        if 2 in c and (0 in c) == (7 in c) and (3 in c) == (4 in c) == (5 in c) and len(c) <= 6
+        if 2 in c and (0 in c) == (7 in c) and (4 in c) == (5 in c) and len(c) <= 6
     ]
     found, fits = assert_as_plain(plain.sample(K), candidates, sets, cov, extra=["downward", "upward"])
     assert found["rmsc"].n_sets == len(candidates)
