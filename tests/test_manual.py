@@ -19,7 +19,7 @@ def name(path):
     return str(path.relative_to(ROOT))
 
 
-@pytest.mark.parametrize("page", filter(code_blocks, PAGES), ids=name)
+@pytest.mark.parametrize("page", list(filter(code_blocks, PAGES)), ids=name)
 def test_the_code_on_a_page_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     namespace = {"__name__": "__main__"}

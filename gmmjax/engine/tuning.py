@@ -40,8 +40,9 @@ def compiler_options(backend: str, brief: bool = False) -> dict[str, Any]:
     """
     if backend != "cpu" or not jaxlib.__version__.startswith(_TRIED_ON):
         return {}
-    # Its library for small sums and products is several times slower than XLA's own fused loops.
-    options: dict[str, Any] = {"xla_cpu_experimental_ynn_fusion_type": ""}
+    # Its library pays for matrix products alone; for small sums it is several times slower than fused loops.
+    library = "" if brief else "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"
+    options: dict[str, Any] = {"xla_cpu_experimental_ynn_fusion_type": library}
     # Our threads share out the blocks, so splitting each small loop again only costs time.
     passes = ["cpu-parallel-task-assigner"]
     if brief:

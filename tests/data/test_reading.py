@@ -66,7 +66,7 @@ SAME = {
     "typographic minus": CLEAN.replace("-", "\N{MINUS SIGN}"),
     "currency": CLEAN.replace("1.5", "$1.5").replace("-2", "-$2"),
     **{f"missing as {mark}": CLEAN.replace(",,", f",{mark},") for mark in (".", "NA", "n/a", ".b", "#N/A")},
-    "gzip": gzip.compress(CLEAN.encode("utf-16")),
+    "gzip": gzip.compress(CLEAN.encode("utf-16"), mtime=0),
     "bzip2": bz2.compress(CLEAN.encode(), 1),
     "xz": lzma.compress(CLEAN.encode()),
 }
@@ -108,7 +108,7 @@ def test_what_is_inferred_or_left_out_is_told(read, content, note):
         ("a;b\n1;900\n2;1.234\n", r"'1.234' \(row 3\).*decimal="),
         ("a;b\n1;2,5\n2;3.5\n3;4,5\n", r"'3.5' \(row 3\), but its decimal mark is ','"),
         (CLEAN.encode("utf-16")[:-1], "not valid utf-16"),
-        (gzip.compress(CLEAN.encode())[:-12], "damaged, cut short"),
+        (gzip.compress(CLEAN.encode(), mtime=0)[:-12], "damaged, cut short"),
         (pickle.dumps([1]), "pickle"),
         (b"$FL2@(#) SPSS", "SPSS"),
         (b"<!DOCTYPE html><p>Sign in", "web page"),
@@ -282,6 +282,9 @@ def test_limits(read, tmp_path, monkeypatch):
         with pytest.raises(gj.InputError, match="limit of 8 cells"):
             read(content)
     monkeypatch.setattr(files, "MAX_BYTES", 1000)
-    for content, cause in [(CLEAN * 100, "It has"), (gzip.compress(CLEAN.encode() * 100), "It unpacks to")]:
+    for content, cause in [
+        (CLEAN * 100, "It has"),
+        (gzip.compress(CLEAN.encode() * 100, mtime=0), "It unpacks to"),
+    ]:
         with pytest.raises(gj.InputError, match=f"{cause} .* the limit"):
             read(content)
