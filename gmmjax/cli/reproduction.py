@@ -27,7 +27,7 @@ def contents(paper: str) -> Report:
     frame = pd.DataFrame(rows, columns=["kind", "number", "contents"])
     citation = gj.papers.citation(paper)
     record = {"paper": paper, "citation": citation, "tables": list(counts.index), "figures": titles}
-    return Report([Summary.of(citation, {}, [Table(frame, index=False)])], frame, record)
+    return Report([Summary._of(citation, {}, [Table(frame, index=False)])], frame, record)
 
 
 def tables(paper: str, cells: pd.DataFrame, reps: int | None, seed: int, every_cell: bool) -> Report:
@@ -53,7 +53,7 @@ def tables(paper: str, cells: pd.DataFrame, reps: int | None, seed: int, every_c
     facts = _facts(paper, reps, seed) | {"Cells that agree": f"{n_agree:,} of {len(cells):,}"}
     notes = [_RULE, *(f"{mark} {text}" for text, mark in remarks.items())]
     notes += ["--cells shows every cell, and --out FILE.csv saves them."] * (not shows_all)
-    summary = Summary.of("Reproduction", facts, [*shown, Table(counts, "Agreement", index=False)], notes)
+    summary = Summary._of("Reproduction", facts, [*shown, Table(counts, "Agreement", index=False)], notes)
     record = _record(paper, reps, seed) | {"n_cells": len(cells), "n_agree": n_agree}
     return Report([summary], cells, record | {"tables": counts, "cells": cells})
 
@@ -67,7 +67,7 @@ def figures(paper: str, curves: pd.DataFrame, reps: int | None, seed: int) -> Re
         sizes = [(name, titles[name], len(rows)) for name, rows in parts.items()]
         shown = [Table(pd.DataFrame(sizes, columns=["figure", "title", "points"]), index=False)]
         notes = ["--plot FILE draws the curves, and --out FILE.csv saves their points."]
-    summary = Summary.of("Reproduction", _facts(paper, reps, seed), shown, notes)
+    summary = Summary._of("Reproduction", _facts(paper, reps, seed), shown, notes)
     return Report([summary], curves, _record(paper, reps, seed) | {"curves": curves})
 
 

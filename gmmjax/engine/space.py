@@ -62,6 +62,10 @@ class Space:
             [i for members in self.listed or (self.keep, *self.units) for i in members], self.n_moments
         )
 
+    def last_units(self, columns: int) -> int:
+        """How many of the last units fit in this many columns."""
+        return int((np.cumsum([len(unit) for unit in self.units[::-1]]) <= columns).sum())
+
     def holds_size(self, size: Array) -> Array:
         """A sweep also visits sets that are too small or too large for the space."""
         return (size >= min(self.counts)) & (size <= self.width)

@@ -58,17 +58,16 @@ class SweepPlan:
     @classmethod
     def of(cls, space: Space, problem: Problem, tuning: Tuning, fuse: bool = True) -> "SweepPlan":
         order = problem.n_params + problem.n_kept
-        lengths = [len(unit) for unit in space.units][::-1]
         closed_form = order == 1 or not problem.method.uses_liml_root
         room = _FUSED_COLUMNS.get(order, 0) if fuse and closed_form else 0
-        n_fused = int((np.cumsum(lengths) <= room).sum())
+        n_fused = space.last_units(room)
 
-        plans = [cls(space, n_outer, n_fused) for n_outer in range(len(lengths) - n_fused + 1)]
+        plans = [cls(space, n_outer, n_fused) for n_outer in range(len(space.units) - n_fused + 1)]
         most_sets = tuning.block_size or 2**MOST_UNITS
         fitting = (
             plan
             for plan in plans
-            if 2 ** (len(lengths) - plan.n_outer) <= most_sets
+            if 2 ** (len(space.units) - plan.n_outer) <= most_sets
             and plan.block_bytes(problem) <= tuning.block_bytes
         )
         return next(fitting, plans[-1])

@@ -29,9 +29,7 @@ _MOST_WASTE = 2
 
 def _split(space: Space) -> int:
     """How many units stand before the last few."""
-    return len(space.units) - int(
-        (np.cumsum([len(unit) for unit in space.units[::-1]]) <= _FEW_COLUMNS).sum()
-    )
+    return len(space.units) - space.last_units(_FEW_COLUMNS)
 
 
 @dataclass(frozen=True)

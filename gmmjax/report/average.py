@@ -84,7 +84,7 @@ class Averaged(Result):
     def summary(self) -> Summary:
         """The average, the weights, and any warnings."""
         tables = [Table(self.to_frame(), "Estimates"), *self._tables]
-        return Summary.of(self._title, self._facts, tables, self.notes)
+        return Summary._of(self._title, self._facts, tables, self.notes)
 
     def simulated_interval(
         self, interval: Any = "two_step", *, target: Any = None, level: float = 0.95, seed: int = 0

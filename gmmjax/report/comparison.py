@@ -64,7 +64,7 @@ def compare(
     for label in dict.fromkeys(label for column in facts for label in column):
         rows.append((label, tuple(column.get(label, "") for column in facts)))
     table = pd.DataFrame([cells for _, cells in rows], [label for label, _ in rows], list(columns))
-    return Summary.of("Comparison of fits", {}, [Table(table)], _notes(columns, stars))
+    return Summary._of("Comparison of fits", {}, [Table(table)], _notes(columns, stars))
 
 
 def _named(fits: Any) -> dict[str, Fit]:

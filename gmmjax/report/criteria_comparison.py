@@ -47,4 +47,4 @@ class CriteriaComparison(Result, Mapping[str, Selection]):
             for note, names in sources.items()
         ]
         shown = self.to_frame().drop(columns=["cragg_donald", "j_stat"], errors="ignore")
-        return Summary.of("Selections by several criteria", facts, [Table(shown)], notes)
+        return Summary._of("Selections by several criteria", facts, [Table(shown)], notes)

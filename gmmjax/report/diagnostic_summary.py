@@ -77,7 +77,7 @@ def diagnostic_summary(fit: "Fit", level: float) -> Summary:
         )
     title = "Diagnostics" + (f" for {names.dependent}" if names.dependent else "")
     shown = [table for table in tables if len(table.frame)]
-    return Summary.of(title, fit._setting(), shown, [*notes, *fit.notes])
+    return Summary._of(title, fit._setting(), shown, [*notes, *fit.notes])
 
 
 def _strengths(fit: "Fit") -> list[StrengthTest]:

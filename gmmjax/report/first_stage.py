@@ -96,7 +96,7 @@ class FirstStage(Result):
             self._strength(""),
             *(Table(frame.loc[name].rename_axis(None), name) for name in self.params),
         ]
-        return Summary.of("First stage", {"Covariance": self._cov_label}, tables, self._footnotes)
+        return Summary._of("First stage", {"Covariance": self._cov_label}, tables, self._footnotes)
 
     def _strength(self, title: str) -> Table:
         shown = self.diagnostics if len(self.diagnostics) > 1 else self.diagnostics.iloc[:, :3]

@@ -151,7 +151,7 @@ class Fit(WeakInstrumentInference, Result):
     def summary(self, level: float = 0.95) -> Summary:
         """The method, the J test, the strength of the instruments, and the estimates with their intervals."""
         strength, warnings = strength_in_brief(self)
-        return Summary.of(
+        return Summary._of(
             self._title, self._facts() | strength, [self._table(level)], [*self.notes, *warnings]
         )
 

@@ -63,7 +63,7 @@ class FittedSets(Result):
             "Observations": self.nobs,
             "Sets": self.n_sets,
         }
-        return Summary.of(
+        return Summary._of(
             "Fits of all candidate sets", facts, tables, [*self._model.notes, failure_note(self.failures)]
         )
 

@@ -133,7 +133,7 @@ class Selection(Result):
                 self._intervals[level] = target_intervals(fit, self._request, level)
             intervals, note = self._intervals[level]
             tables[1:1], notes[note] = intervals, None
-        return Summary.of(f"Selection by {self._criterion.label}", facts, tables, list(notes))
+        return Summary._of(f"Selection by {self._criterion.label}", facts, tables, list(notes))
 
     def to_frame(self) -> pd.DataFrame:
         """The ranking."""

@@ -156,7 +156,7 @@ class SplitSampleFit(Result):
         ]
         advice = "" if sets else _NEEDS_GRID + _OR_HOMOSKEDASTIC * self._is_linear
         notes = [_EMPTY * any(found.is_empty for found in sets), advice, *self.notes]
-        return Summary.of(
+        return Summary._of(
             f"Split-sample inference after {self.selection._criterion.label}", facts, tables, notes
         )
 

@@ -129,7 +129,7 @@ class Stability(Result):
                 Table(_marked(shown.set_axis(shown.index + 1)), f"How often each set is chosen{some}"),
             ]
         tables.append(Table(self.estimates, "On the data, and over the resamples"))
-        return Summary.of(self._title, facts, tables, self.notes)
+        return Summary._of(self._title, facts, tables, self.notes)
 
     def to_frame(self) -> pd.DataFrame:
         """``sets``; or ``estimates``, if the procedure chooses no set."""

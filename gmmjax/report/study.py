@@ -140,7 +140,7 @@ class Study:
         if most_rows and len(wide) > most_rows:
             notes.insert(0, f"The first {most_rows} of {len(wide):,} rows are shown.")
         facts = {"Replications": self.reps, "Seed": self.seed}
-        return Summary.of("Monte Carlo study", facts, [Table(wide[:most_rows], index=False)], notes)
+        return Summary._of("Monte Carlo study", facts, [Table(wide[:most_rows], index=False)], notes)
 
 
 def _replication_rows(

@@ -45,7 +45,7 @@ class Summary(str):
     _sections: tuple[_Section, ...]
 
     @classmethod
-    def of(
+    def _of(
         cls,
         title: str,
         facts: Mapping[str, object],
@@ -54,7 +54,7 @@ class Summary(str):
     ) -> Self:
         """Lay out a title, named facts, tables and closing notes. A fact that is None is left out.
 
-        >>> Summary.of("A fit", {"Observations": 2216, "Instruments": ("nearc2", "nearc4")})
+        >>> Summary._of("A fit", {"Observations": 2216, "Instruments": ("nearc2", "nearc4")})
         A fit
         ============================
         Observations  2,216

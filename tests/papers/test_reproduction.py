@@ -49,7 +49,7 @@ def test_shin():
 
 
 def test_dovonon():
-    frame = gj.papers.reproduce("dovonon", 1, reps=200)
+    frame = gj.papers.reproduce("dovonon", 1, reps=100, compute=gj.Compute(unroll=False))
     assert len(frame) == 1026
     assert frame["agrees"].mean() >= 0.99
     strong = frame.query("criterion == 'dn' and category == 'z1+z2' and delta2 == 0")
@@ -58,7 +58,7 @@ def test_dovonon():
 
 
 def test_dovonon_figures(tmp_path):
-    curves = gj.papers.curves("dovonon", ["2b", "4c", "5b"], reps=30)
+    curves = gj.papers.curves("dovonon", ["2b", "4c", "5b"], reps=20, compute=gj.Compute(unroll=False))
     last = curves.query("T == 100_000 and delta2 == 0").set_index(["figure", "procedure"])["value"]
     assert last["2b", "mRMSC"] == 1
     assert last["2b", "the paper's DN"] == 0

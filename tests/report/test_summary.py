@@ -18,11 +18,11 @@ AWKWARD = ["R&D_50%", "<b>x</b>", "=1+1", "$a$ #{~^\\", "[red]é β", "*x", "\x1
 
 def summary_of(names):
     frame = pd.DataFrame({"estimate": -np.arange(1.0, len(names) + 1) / 8, "name": names}, index=names)
-    return Summary.of(names[0], {"Chosen": tuple(names), "Rows": 2216}, [Table(frame, names[-1])], names)
+    return Summary._of(names[0], {"Chosen": tuple(names), "Rows": 2216}, [Table(frame, names[-1])], names)
 
 
 def cells(values, name="value"):
-    return Summary.of("", {}, [Table(pd.DataFrame({name: values}), index=False)]).split()[2:]
+    return Summary._of("", {}, [Table(pd.DataFrame({name: values}), index=False)]).split()[2:]
 
 
 def test_layout():
@@ -30,7 +30,7 @@ def test_layout():
         {"estimate": [4.5, -0.09968], "p-value": [1e-9, 0.03], "J": [np.nan, 12.0]}, index=["one", "educ"]
     )
     facts = {"Observations": 2216, "Seed": 12345, "Absent": None}
-    assert Summary.of("Fit", facts, [Table(frame, "Estimates")], ["A note."]).splitlines() == [
+    assert Summary._of("Fit", facts, [Table(frame, "Estimates")], ["A note."]).splitlines() == [
         "Fit",
         "===========================",
         "Observations  2,216",
@@ -59,7 +59,7 @@ def test_no_number_is_rounded_out_of_recognition(values):
 def test_wide_tables_and_long_notes_fit_the_page_and_lose_nothing():
     names = tuple(f"instrument_{i}" for i in range(30))
     frame = pd.DataFrame({"moments": [names]} | {f"measure {i}": [1000.5 + i] for i in range(20)})
-    text = Summary.of("Wide", {"Chosen": names}, [Table(frame)], ["word " * 100])
+    text = Summary._of("Wide", {"Chosen": names}, [Table(frame)], ["word " * 100])
     assert max(map(len, text.splitlines())) <= 100
     assert text.count("instrument_") == 60
     assert all(f"{1000.5 + i:,.0f}" in text for i in range(20))

@@ -63,4 +63,4 @@ def _summary(tests: list[Any]) -> Any:
 
     rows = [(test.name, test.null, test.stat, test.distribution, test.pval) for test in tests]
     frame = pd.DataFrame(rows, columns=["test", "null hypothesis", "statistic", "law", "p-value"])
-    return Summary.of("Tests", {}, [Table(frame, index=False)], [str(test) for test in tests if test.reason])
+    return Summary._of("Tests", {}, [Table(frame, index=False)], [str(test) for test in tests if test.reason])

@@ -34,4 +34,4 @@ class Correction:
         frame = result.simulated_interval(choice, level=level, seed=self.seed or 0)
         title = f"{100 * level:g}% simulated intervals ({choice.kind.replace('_', '-')})"
         limits = dict(zip(frame.index, frame[["lower", "upper"]].to_numpy(), strict=True))
-        return report.plus(Summary.of(title, {}, [Table(frame)]), simulated_interval=limits)
+        return report.plus(Summary._of(title, {}, [Table(frame)]), simulated_interval=limits)
