@@ -46,7 +46,7 @@ def show(rows):
             case = row["case"]
             print(f"\n{case}")
             if "seconds_per_unit" in row:
-                print(f"  gmmjax: {duration(row['seconds_per_unit'])} a {row['unit']}", end="")
+                print(f"  gmmjax: {duration(row['seconds_per_unit'])} per {row['unit']}", end="")
                 print(
                     f", after {row['compile_seconds']:.1f} s of compiling" if row["compile_seconds"] else ""
                 )

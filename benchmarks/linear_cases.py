@@ -5,7 +5,7 @@ import numpy as np
 
 import gmmjax as gj
 from benchmarks.baselines import batched_numpy, sets_by_size
-from benchmarks.timing import result, timed, warm
+from benchmarks.timing import in_turns, result, warm
 
 N_ROWS = 100
 
@@ -56,11 +56,15 @@ def study_against_numpy(case, draw, k, cov, reps, checked):
         done.summary()
         return done
 
-    done, seconds, compiling = warm(study, 3)
+    done, _, compiling = warm(study, 1)
     ours = [columns_of(names) for names in done.replications()["selected"][:checked]]
     samples, n_sets = [replayed(draw, r) for r in range(checked)], sum(map(len, sets_by_size(k)))
-    theirs, spent = timed(lambda: [batched_numpy(*rows, robust=cov == "robust") for rows in samples], 3)
-    assert ours == theirs, "the baseline chose other sets"
+
+    def baseline():
+        return [batched_numpy(*rows, robust=cov == "robust") for rows in samples]
+
+    assert ours == baseline(), "the baseline chose other sets"
+    seconds, spent = in_turns([study, baseline], 7)
     per_set, check = seconds / (reps * n_sets), f"same sets in {checked} replications"
     case = f"{case}, k = {k}, {reps:,} replications"
     return result(case, "batched NumPy", spent / (checked * n_sets), per_set, "set", compiling, check), ours

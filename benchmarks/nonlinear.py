@@ -11,7 +11,7 @@ from scipy.linalg import solve_triangular
 from scipy.optimize import least_squares
 
 import gmmjax as gj
-from benchmarks.timing import result, timed, warm
+from benchmarks.timing import in_turns, result, warm
 
 N_ROWS = 500
 KEPT = ("const", "w")
@@ -71,7 +71,7 @@ def run(quick):
     data, instruments = draw(6 if quick else 10)
     model = gj.NonlinearIV(residuals, data, instruments, dict.fromkeys(PARAMS, 0.0))
     fit_all = partial(gj.fit_sets, model, gj.Subsets(keep=KEPT), progress=False)
-    fits, seconds, compiling = warm(fit_all, 3 if quick else 30)
+    fits, _, compiling = warm(fit_all, 1)
     assert not fits.failures, fits.failures
 
     sample = fits.to_frame().iloc[:: fits.n_sets // (4 if quick else 64)]
@@ -95,12 +95,15 @@ def run(quick):
         ),
         "statsmodels GMM loop": (statsmodels_two_step, cold),
     }
+
+    def loop(fit, start):
+        return [fit(y, x, z, start) for z in sets]
+
+    loops = {name: partial(loop, *baseline) for name, baseline in baselines.items()}
+    seconds, *theirs = in_turns([fit_all, *loops.values()], 1 if quick else 7)
     rows = []
-    for name, (fit, start) in baselines.items():
-        theirs, spent = timed(
-            lambda fit=fit, start=start: [fit(y, x, z, start) for z in sets], 2 if quick else 5
-        )
-        gap = np.abs((np.array(theirs) - ours) / errors).max()
+    for name, spent in zip(loops, theirs, strict=True):
+        gap = np.abs((np.array(loops[name]()) - ours) / errors).max()
         assert gap < SAME_OPTIMUM, f"{name} differs by {gap:.1e} standard errors"
         case = f"nonlinear two-step, {fits.n_sets:,} sets, n = {N_ROWS}, p = {len(PARAMS)}"
         check = f"same optima on {len(sets)} sets, to {gap:.0e} standard errors"

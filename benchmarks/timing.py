@@ -1,5 +1,6 @@
 """How every benchmark times its work and reports it."""
 
+import statistics
 import time
 
 
@@ -18,6 +19,20 @@ def warm(function, repeats):
     _, first = timed(function)
     value, seconds = timed(function, repeats)
     return value, seconds, max(first - seconds, 0.0)
+
+
+def in_turns(functions, rounds, stretch=1.0):
+    """Each function's median time. They take turns of ``stretch`` seconds, so all meet the same noise."""
+
+    def turn(function):
+        began, calls = time.perf_counter(), 0
+        while not calls or time.perf_counter() - began < stretch:
+            function()
+            calls += 1
+        return (time.perf_counter() - began) / calls
+
+    times = [[turn(function) for function in functions] for _ in range(rounds)]
+    return [statistics.median(column) for column in zip(*times, strict=True)]
 
 
 def result(case, baseline, baseline_seconds_per_unit, seconds_per_unit, unit, compile_seconds, check):

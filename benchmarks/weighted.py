@@ -1,11 +1,12 @@
 """The weighted engine: robust two-step GMM and RMSC on all subsets, in a study and on one data set."""
 
+from functools import partial
 from types import SimpleNamespace
 
 import gmmjax as gj
 from benchmarks.baselines import batched_numpy, sets_by_size
 from benchmarks.linear_cases import columns_of, gaussian, one_data_set, study_against_numpy
-from benchmarks.timing import result, timed, warm
+from benchmarks.timing import in_turns, result, timed, warm
 from gmmjax.choices.method import Method
 from gmmjax.search.host import search
 from gmmjax.search.request import Request
@@ -14,9 +15,13 @@ from gmmjax.search.request import Request
 def one_selection(k):
     rows = one_data_set(k, 1000)
     model, n_sets = gj.LinearIV(*rows), sum(map(len, sets_by_size(k)))
-    selection, seconds, compiling = warm(lambda: gj.select(model, "rmsc", progress=False), 10)
-    theirs, spent = timed(lambda: batched_numpy(*rows, robust=True), 3)
-    assert theirs == columns_of(selection.selected), "the baseline chose another set"
+    ours, theirs = (
+        partial(gj.select, model, "rmsc", progress=False),
+        partial(batched_numpy, *rows, robust=True),
+    )
+    selection, _, compiling = warm(ours, 1)
+    assert theirs() == columns_of(selection.selected), "the baseline chose another set"
+    seconds, spent = in_turns([ours, theirs], 7)
     case = f"weighted, one data set, k = {k}, n = 1,000"
     return result(case, "batched NumPy", spent / n_sets, seconds / n_sets, "set", compiling, "same set")
 
