@@ -93,10 +93,13 @@ def screen(
         top, by_size, undefined = list(state.top), list(state.by_size), None
         for i, (scorer, table) in enumerate(zip(scorers, tables, strict=True)):
             keys = _keys(scorer, table, block)
-            if (leaders := top[i]) is not None:
-                top[i] = _merge(leaders, *_best_in_tile(keys, block, scorer.irregular))
+            least = _least_by_size(keys, block)
             if (leaders := by_size[i]) is not None:
-                by_size[i] = _merge_by_size(leaders, keys, block)
+                # Stored once, or XLA would work out every leaf again for the overall leaders.
+                least = lax.optimization_barrier(least)
+                by_size[i] = _merge_by_size(leaders, least, block)
+            if (leaders := top[i]) is not None:
+                top[i] = _merge(leaders, *_best_in_tile(least, block, scorer.irregular))
             if scorer.irregular:
                 nans = [jnp.isnan(key) for key in keys]
                 undefined = (
@@ -156,12 +159,20 @@ def _least(keys: Sequence[Array]) -> Array:
     return least
 
 
-def _best_in_tile(keys: list[Array], block: Block, rank_by_size: bool) -> tuple[Array, Array]:
-    least, ranks = _least(keys), block.tiles
+def _least_by_size(keys: list[Array], block: Block) -> dict[int, Array]:
+    """Each tile's least key, for each size that its leaves add."""
+    groups: dict[int, list[Array]] = {}
+    for key, (added, _) in zip(keys, block.leaves, strict=True):
+        groups.setdefault(added, []).append(key)
+    return {added: _least(group) for added, group in groups.items()}
+
+
+def _best_in_tile(keys: dict[int, Array], block: Block, rank_by_size: bool) -> tuple[Array, Array]:
+    least, ranks = _least(list(keys.values())), block.tiles
     if rank_by_size:
         added: Array = 0
-        for key, (size, _) in zip(keys[::-1], block.leaves[::-1], strict=True):
-            added = jnp.where(key == least, size, added)
+        for size in sorted(keys, reverse=True):
+            added = jnp.where(keys[size] == least, size, added)
         ranks = ranks + (block.base_size + added).astype(int) * _TILES
     # The barrier keeps the leaves out of the reduction's loop, which XLA does not vectorise.
     return lax.optimization_barrier((least, ranks))
@@ -191,18 +202,13 @@ def _least_few(keys: Array, ranks: Array, count: int) -> Leaders:
     return Leaders(*map(jnp.stack, zip(*found, strict=True)))
 
 
-def _merge_by_size(leaders: Leaders, keys: list[Array], block: Block) -> Leaders:
-    added_sizes = sorted({added for added, _ in block.leaves})
-    groups = [
-        [key for key, leaf in zip(keys, block.leaves, strict=True) if leaf[0] == added]
-        for added in added_sizes
-    ]
-    least = jnp.concatenate(lax.optimization_barrier([_least(group) for group in groups]))
-    sizes = jnp.concatenate([block.base_size + added for added in added_sizes])
+def _merge_by_size(leaders: Leaders, keys: dict[int, Array], block: Block) -> Leaders:
+    least = jnp.concatenate(list(keys.values()))
+    sizes = jnp.concatenate([block.base_size + added for added in keys])
 
     def insert() -> Leaders:
         best = jax.ops.segment_min(least, sizes, len(leaders.keys))
-        ranks = jnp.where(least == best[sizes], jnp.tile(block.tiles, len(added_sizes)), _NO_RANK)
+        ranks = jnp.where(least == best[sizes], jnp.tile(block.tiles, len(keys)), _NO_RANK)
         return _better(leaders, best, jax.ops.segment_min(ranks, sizes, len(leaders.keys)))
 
     return lax.cond(((least <= leaders.keys[sizes]) & (least < jnp.inf)).any(), insert, lambda: leaders)
