@@ -30,7 +30,7 @@ def stages(k, n):
     """``select`` taken apart, to time the pass over the rows and the search on their own."""
     model, method = gj.LinearIV(*one_data_set(k, n)), Method.of("two_step", "robust")
     problem, one_pass = timed(lambda: model._problem(method), 2)
-    summarised = SimpleNamespace(_problem=lambda _: problem, _names=model._names)
+    summarised = SimpleNamespace(_problem=lambda _: problem, _names=model._names, nobs=n)
     requests = [Request.of(gj.RMSC(), None, method, model)]
     _, searching, _ = warm(lambda: search(summarised, requests, 10, gj.Compute(), False), 10)
     _, whole = timed(lambda: gj.select(model, "rmsc", progress=False), 2)

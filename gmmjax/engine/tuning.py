@@ -1,7 +1,9 @@
 """Block sizes and compiler settings for each backend. Every hardware-specific choice is here."""
 
 import math
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
+from functools import cache
 from typing import Any
 
 import jax
@@ -31,6 +33,7 @@ _AMORTISED = 8
 #: Caps the sets that one block of replications searches: about a million on a CPU.
 _SETS_PER_BYTE = 2
 _MOST_BLOCKS_IN_TASK = 32
+_FEW_ROWS = 50_000
 
 
 def compiler_options(backend: str, brief: bool = False) -> dict[str, Any]:
@@ -52,6 +55,21 @@ def compiler_options(backend: str, brief: bool = False) -> dict[str, Any]:
         # The first would drop our optimisation barriers before fusion; the second cannot cope with them.
         passes += ["cse_barrier_expander", "small-while-loop-hoisting"]
     return options | {"xla_disable_hlo_passes": ",".join(passes)}
+
+
+def quiet_blas(nobs: int) -> AbstractContextManager[Any]:
+    """Keep NumPy's pass over a few rows on one thread.
+
+    Once woken, its BLAS threads spin for a tenth of a second, and take cores from the search that follows.
+    """
+    return _blas().limit(limits=1) if nobs <= _FEW_ROWS else nullcontext()
+
+
+@cache
+def _blas() -> Any:
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController().select(user_api="blas")
 
 
 def work_of(n_sets: int, width: int, iterative: bool = False, swept: bool = False) -> float:

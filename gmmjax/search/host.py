@@ -16,7 +16,7 @@ from gmmjax.engine.records import SetFit, Status, take_sets
 from gmmjax.engine.screen import Screened, Wanted, leading_tiles
 from gmmjax.engine.space import Space
 from gmmjax.engine.sweep import MOST_UNITS
-from gmmjax.engine.tuning import Tuning
+from gmmjax.engine.tuning import Tuning, quiet_blas
 from gmmjax.models.base import Model, Names
 from gmmjax.progress import tracked
 from gmmjax.search.fitting import fit_masks, fit_space
@@ -57,7 +57,8 @@ def search(
         criteria = [
             request.criterion for request in requests if (request.method, request.space) == (method, space)
         ]
-        context = Context(model._problem(method), model._names, space)
+        with quiet_blas(model.nobs):
+            context = Context(model._problem(method), model._names, space)
         results = _Search(max(top, _FEWEST_LEADERS), compute, progress).stages(criteria, context)
         found |= {Request(criterion, method, space): result for criterion, result in results.items()}
     return [found[request] for request in requests]
