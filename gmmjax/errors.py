@@ -39,5 +39,8 @@ def unknown_name(kind: str, name: object, known: Iterable[object]) -> InputError
     by_lower_case = {option.lower(): option for option in options}
     close = difflib.get_close_matches(str(name).lower(), by_lower_case, n=1)
     hint = f" Did you mean {by_lower_case[close[0]]!r}?" if close else ""
+    if str(name).startswith("i.") and str(name)[2:] in options:
+        # The nearest name would turn Stata's dummies into one linear term.
+        hint = f" For a dummy for each of its values, a formula takes C({str(name)[2:]})."
     choices = f" The choices are {quoted(options, most=30)}." if options else ""
     return InputError(f"Unknown {kind} {name!r}.{hint}{choices}")

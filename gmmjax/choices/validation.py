@@ -20,7 +20,8 @@ def resolve(kind: str, value: Any, base: type[T], defaults: Mapping[str, Callabl
     if isinstance(value, type) and issubclass(value, base):
         raise InputError(f"The {kind} is the class {value.__name__}. Call it: {value.__name__}(...).")
     if not isinstance(value, str):
-        raise InputError(f"The {kind} cannot be {value!r}. Give its object, or one of {quoted(defaults)}.")
+        shown = f"a {type(value).__name__}" if "\n" in repr(value) else repr(value)
+        raise InputError(f"The {kind} cannot be {shown}. Give its object, or one of {quoted(defaults)}.")
     key = value.strip().lower().replace("-", "_")
     if key not in defaults:
         raise unknown_name(kind, value, defaults)

@@ -51,12 +51,19 @@ class Members(NamedTuple):
 
     def solve(self, covariance: Array, b: Array, floor: Array) -> Array:
         """``covariance^-1 b`` on each set, with shape (w, r, N); NaN where that is singular."""
-        x, regular, _ = linalg.solve(self.square(covariance), self.rows(b), self.active, floor)
-        return jnp.where(regular, x, jnp.nan)
+        return self._solve(self.square(covariance), b, floor)
 
     def project(self, covariance: Array, b: Array, floor: Array) -> Array:
         """``b' covariance^-1 b`` on each set, with shape (r, r, N); NaN where that is singular."""
-        return linalg.inner(self.rows(b), self.solve(covariance, b, floor))
+        return self.project_square(self.square(covariance), b, floor)
+
+    def project_square(self, square: Array, b: Array, floor: Array) -> Array:
+        """``project`` for what ``square`` returns."""
+        return linalg.inner(self.rows(b), self._solve(square, b, floor))
+
+    def _solve(self, square: Array, b: Array, floor: Array) -> Array:
+        x, regular, _ = linalg.solve(square, self.rows(b), self.active, floor)
+        return jnp.where(regular, x, jnp.nan)
 
 
 class Tiles(NamedTuple):

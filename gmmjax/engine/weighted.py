@@ -13,7 +13,7 @@ from gmmjax.engine import linalg
 from gmmjax.engine.arrays import Array, namespace
 from gmmjax.engine.covariance import LongRun
 from gmmjax.engine.linear import LinearStatistics
-from gmmjax.engine.linear_covariance import TensorCovariance, moment_covariance
+from gmmjax.engine.linear_covariance import MomentCovariance, TensorCovariance, moment_covariance
 from gmmjax.engine.linear_cue import continuously_updated
 from gmmjax.engine.members import Members, Tiles
 from gmmjax.engine.records import SetFit, Status, first_failure
@@ -21,6 +21,8 @@ from gmmjax.engine.standardize import Standardized, first_step_covariance, with_
 
 #: Wider sets take too long to compile unrolled.
 _MOST_UNROLLED = 24
+#: The matrices of S's tensor with two regressors. With more, one product is cheaper than their gathers.
+_MOST_GATHERED = 6
 
 
 @jax.tree_util.register_dataclass
@@ -80,9 +82,12 @@ class LinearProblem(LinearStatistics):
     def covariance(self, theta: Array, center: bool | None = None) -> Array:
         if self.s is None:
             return jnp.multiply.outer(self.zz, linalg.residual_form(self.ww, theta))
-        s = self.s if center in (None, getattr(self.method.cov, "center", None)) else self.s_other_centring
+        s = self.long_run(center)
         assert s is not None, "only a method that keeps its controls carries both centrings"
         return s(linalg.residual_weights(theta))
+
+    def long_run(self, center: bool | None) -> MomentCovariance | None:
+        return self.s if center in (None, getattr(self.method.cov, "center", None)) else self.s_other_centring
 
     def first_covariance(self) -> Array:
         return self.zz if self.first is None else self.first
@@ -185,12 +190,26 @@ class _Block:
             v = [*(-theta), 1]
             products = [v[a] * v[b] for a, b in zip(*np.triu_indices(len(v)), strict=True)]
             return self.tiles.project(problem.s.tensor, products[:-1], problem.zw, floor)
-        return self.members.project(problem.covariance(theta), problem.zw, floor)
+        return self.members.project_square(self.covariance(theta), problem.zw, floor)
+
+    def covariance(self, theta: Array, center: bool | None = None) -> Array:
+        """Each set's block of S, (w, w, N). Narrow sets of many moments never form the whole of it."""
+        s = self.problem.long_run(center)
+        if (
+            self.members.index is None
+            or not isinstance(s, TensorCovariance)
+            or len(s.tensor) > _MOST_GATHERED
+        ):
+            return self.members.square(self.problem.covariance(theta, center))
+        products = s.products(linalg.residual_weights(theta))
+        return sum(
+            self.members.square(term) * product for term, product in zip(s.tensor, products, strict=True)
+        )
 
     def sandwich(self, weight_inverse: Array, estimate: linalg.Regression, center: bool | None) -> Array:
         loadings = self.members.solve(weight_inverse, self.problem.zw[:, :-1], 0.0)
         influence = linalg.inner(loadings.swapaxes(0, 1), estimate.inverse)
-        s = self.members.square(self.problem.covariance(estimate.coef, center))
+        s = self.covariance(estimate.coef, center)
         return linalg.inner(influence, linalg.inner(s, influence))
 
     def iterate(self, theta: Array, max_steps: int) -> tuple[Array, Array]:

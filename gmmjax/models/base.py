@@ -7,7 +7,7 @@ from typing import Any, ClassVar, NamedTuple, Self
 import jax
 import numpy as np
 
-from gmmjax.choices.covariances import Cluster
+from gmmjax.choices.covariances import Cluster, Covariance
 from gmmjax.choices.method import Method
 from gmmjax.engine.arrays import Array
 from gmmjax.engine.covariance import Layout
@@ -127,6 +127,26 @@ class Model:
     def _small_sample(self, method: Method) -> tuple[float, int | None]:
         """The factor on an estimate's covariance, and Student's degrees of freedom if they apply."""
         return 1.0, None
+
+    def _setting(self, cov: Covariance | None) -> dict[str, object]:
+        """The lines with which a summary says what was fitted."""
+        return {
+            "Dependent variable": self._names.dependent or None,
+            "Covariance": None if cov is None else self._cov_label(cov),
+            "Observations": int(self.nobs),
+            **dict(self._facts),
+        }
+
+    def _cov_label(self, cov: Covariance) -> str:
+        if isinstance(cov, Cluster):
+            return f"{cov.label}, {self._layout.n_clusters:,} clusters"
+        return cov.label
+
+    def _notes(self, cov: Covariance) -> tuple[str, ...]:
+        """``notes``, and a warning if the covariance passes over the model's clusters."""
+        if self._layout.clusters is None or isinstance(cov, Cluster):
+            return self.notes
+        return (*self.notes, "The model has clusters, but only cov='cluster' allows for them.")
 
     def _require_layout(self, method: Method) -> None:
         if isinstance(method.cov, Cluster) and self._layout.clusters is None:

@@ -37,8 +37,7 @@ def average_of_pair(model: Model, weights: PairWeights, method: Method) -> Avera
         "Valid": valid,
         "In doubt": tuple(name for name in names.moments if name not in valid),
         "Weight on all moments": weight,
-        "Covariance": method.cov.label,
-        "Observations": nobs,
+        **model._setting(method.cov),
         "J on all moments": f"{contrast.j_stat:.4g} on {k - p} df, p = {statistics['j_pval']:.4f}",
         "Dominance condition": "holds" if risk.dominates else "does not hold",
     }
@@ -47,7 +46,7 @@ def average_of_pair(model: Model, weights: PairWeights, method: Method) -> Avera
         pd.DataFrame([parts], dtype=float), "Variance saved (A) and distance (D)", index=False
     )
     notes = (
-        *model.notes,
+        *model._notes(method.cov),
         _dominance_note(weights, contrast, risk),
         _units_note(weights, p),
         "No standard error or interval is known to hold for this estimator.",

@@ -46,14 +46,13 @@ def average_of_sets(
     shown = sets[: top or _SHOWN].drop(columns=["cragg_donald", "j_stat"], errors="ignore")
     facts = {
         "Estimator": method.estimator.label,
-        "Covariance": method.cov.label,
-        "Observations": best.fit.nobs,
+        **model._setting(method.cov),
         "Candidate sets": n_sets,
         "Effective number of sets": float(sums.effective_sets),
     }
     exact = sets["weight"][sets["size"] == len(names.params)].sum()
     notes = (
-        *model.notes,
+        *model._notes(method.cov),
         failure_note(best.failures),
         *(
             [_untested_note(exact)]

@@ -35,8 +35,7 @@ class CriteriaComparison(Result, Mapping[str, Selection]):
         method = first._request.method
         facts = {
             "Estimator": method.estimator.label,
-            "Covariance": method.cov.label,
-            "Observations": first.fit.nobs,
+            **first.fit._model._setting(method.cov),
         }
         sources: dict[str, list[str]] = {}
         for name, selection in self.items():

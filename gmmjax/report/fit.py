@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gmmjax.choices.covariances import Cluster
 from gmmjax.choices.method import Method
 from gmmjax.choices.validation import probability
 from gmmjax.engine.arrays import in_float64
@@ -41,7 +40,7 @@ class Fit(WeakInstrumentInference, Result):
     def _of(cls, model: Model, mask: np.ndarray, method: Method, notes: Iterable[str] = ()) -> "Fit":
         mask = np.array(mask, dtype=bool)
         estimates = model._estimates(mask, method)
-        every_note = tuple(dict.fromkeys((*model.notes, *estimates.notes, *notes)))
+        every_note = tuple(dict.fromkeys((*model._notes(method.cov), *estimates.notes, *notes)))
         return cls(every_note, model, mask, method, estimates)
 
     @property
@@ -166,9 +165,7 @@ class Fit(WeakInstrumentInference, Result):
 
     @property
     def _cov_label(self) -> str:
-        parts = [self._method.cov.label]
-        if isinstance(self._method.cov, Cluster):
-            parts.append(f"{self._model._layout.n_clusters:,} clusters")
+        parts = [self._model._cov_label(self._method.cov)]
         if self.bandwidth is not None:
             parts.append(f"bandwidth {self.bandwidth:.4g}")
         if self.df_resid is not None:

@@ -59,12 +59,14 @@ class FittedSets(Result):
         tables.append(Table(self._frame(largest), "The largest sets", index=False))
         facts = {
             "Estimator": self._method.estimator.label,
-            "Covariance": self._method.cov.label,
-            "Observations": self.nobs,
+            **self._model._setting(self._method.cov),
             "Sets": self.n_sets,
         }
         return Summary._of(
-            "Fits of all candidate sets", facts, tables, [*self._model.notes, failure_note(self.failures)]
+            "Fits of all candidate sets",
+            facts,
+            tables,
+            [*self._model._notes(self._method.cov), failure_note(self.failures)],
         )
 
     def _frame(self, fits: SetFit) -> pd.DataFrame:

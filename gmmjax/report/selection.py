@@ -69,7 +69,12 @@ class Selection(Result):
                 model._estimates(stage.judged.choice.fit.included, method)
                 raise EstimationError(f"No set could be selected. {failure_note(failures)}")
         ranked = _ranked(found, model, model._small_sample(method)[0])
-        notes = (*model.notes, failure_note(failures), *verdicts(criterion, found, names), IGNORES_SELECTION)
+        notes = (
+            *model._notes(method.cov),
+            failure_note(failures),
+            *verdicts(criterion, found, names),
+            IGNORES_SELECTION,
+        )
         return cls(
             selected=names.of_mask(choice.fit.included),
             score=float(choice.score),
@@ -116,8 +121,7 @@ class Selection(Result):
             "Selected": self.selected,
             "Score": f"{self.score:.8g}",
             "Estimator": method.estimator.label,
-            "Covariance": method.cov.label,
-            "Observations": fit.nobs,
+            **fit._model._setting(method.cov),
             "Sets searched": self.n_sets,
         }
         shown = self.ranking.drop(columns=["cragg_donald", "j_stat"], errors="ignore")

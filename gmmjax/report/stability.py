@@ -111,8 +111,7 @@ class Stability(Result):
                 "Criterion" if chooses else "Weights": getattr(rule, "label", None),
                 "Selected": selected,
                 "Estimator": getattr(getattr(procedure, "estimator", None), "label", None),
-                "Covariance": getattr(cov, "label", None),
-                "Observations": int(model.nobs),
+                **model._setting(cov),
                 "Resampled": resampling.label,
             },
         )

@@ -12,6 +12,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import gmmjax as gj
+from gmmjax.engine.tiled import TiledPlan
 from tests import plain
 
 K = 8
@@ -180,3 +181,15 @@ def test_float32_hides_no_nearly_collinear_set():
     select = gj.Select("rmsc", cov="homoskedastic")
     study = gj.simulate(draw, select, grid={"gap": [1e-3, 0.5]}, reps=20, compute=single).summary()
     assert list(study.query("measure == 'failures'")["value"]) == [20, 0]
+
+
+@pytest.mark.usefixtures("unrolled")
+def test_tiles_serve_a_sandwich_and_an_average(monkeypatch):
+    model, options = plain.sample(5).model(), {"sets": gj.Subsets(keep="z5"), "estimator": "2sls", "top": 2}
+    folds, fold = [], TiledPlan.fold
+    monkeypatch.setattr(TiledPlan, "fold", lambda *args: folds.append(1) or fold(*args))
+    averaged = gj.average(model, gj.Exponential("gmm_aic"), **options)
+    frame = gj.fit_sets(model, options["sets"], estimator="2sls").to_frame()
+    weights = np.exp(frame["size"] - frame["j_stat"] / 2)
+    assert averaged.params["x1"] == pytest.approx(np.average(frame["x1"], weights=weights), rel=1e-9)
+    assert len(folds) == 2

@@ -103,3 +103,16 @@ def test_small_sets_among_many_instruments():
     pairs = [(i, j) for i in range(70) for j in range(i + 1, 70)] + [(i,) for i in range(70)]
     best = min((plain.fit(data, members, gj.Homoskedastic()) for members in pairs), key=plain.rmsc())
     assert (selection.selected, selection.n_sets) == (plain.named(best.members), len(pairs))
+
+
+def test_a_summary_says_what_was_fitted_and_whether_it_clusters():
+    card = gj.load_data("card")
+    model = gj.LinearIV.from_formula("lwage ~ [educ ~ nearc2 + nearc4]", card, absorb="exper", clusters="age")
+    clustered, robust = (
+        " ".join(gj.select(model, "rmsc", cov=cov).summary().split()) for cov in ("cluster", "robust")
+    )
+    assert all(text in clustered for text in ("Dependent variable lwage", "11 clusters", "exper"))
+    assert "only cov='cluster'" in robust
+    assert "only cov='cluster'" not in clustered
+    with pytest.raises(gj.InputError, match=r"takes C\(age\)"):
+        gj.LinearIV.from_formula("lwage ~ [educ ~ i.age]", card)
