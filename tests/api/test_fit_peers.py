@@ -27,9 +27,7 @@ def test_recorded_fit(entry):
         np.testing.assert_allclose(first[params.index], pd.Series(values["first_step"]), rtol=tolerance)
 
 
-@pytest.mark.parametrize(
-    "entry", linear_entries(lambda entry: "k_class" in entry["values"] and entry["model"]["name"] != "ak91")
-)
+@pytest.mark.parametrize("entry", linear_entries(lambda entry: "k_class" in entry["values"]))
 def test_ivmodels_k_class(entry):
     estimators = {"tsls": "2sls", "liml": "liml", "fuller(1)": "fuller", "fuller(4)": gj.LIML(fuller=4)}
     for name, recorded in entry["values"]["k_class"].items():
