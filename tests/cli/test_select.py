@@ -15,7 +15,7 @@ def test_rmsc_and_mrmsc_on_the_card_data(run, card_formula):
     assert found["std_errors"].keys() == found["params"].keys()
 
     printed = run("select", "card.csv", card_formula, "--criterion", "mrmsc", *HOMOSKEDASTIC)
-    assert "Selected       fatheduc\n" in printed.out
+    assert ["Selected", "fatheduc"] in map(str.split, printed.out.splitlines())
     assert "-0.77586967" in printed.out
     assert "ignore the selection" in printed.out
     assert (printed.code, printed.err) == (0, "")
