@@ -14,9 +14,8 @@ import numpy as np
 from jax import lax
 
 from gmmjax.engine.arrays import Array, namespace
-from gmmjax.engine.plan import Block, Segment, Share, State, segments_of
+from gmmjax.engine.plan import Block, Segment, Share, SizePlan, State, segments_of
 from gmmjax.engine.problem import Problem
-from gmmjax.engine.records import SetFit
 from gmmjax.engine.space import Space
 from gmmjax.engine.tuning import Tuning
 from gmmjax.engine.weighted import LinearProblem
@@ -33,13 +32,11 @@ def _split(space: Space) -> int:
 
 
 @dataclass(frozen=True)
-class TiledPlan:
+class TiledPlan(SizePlan):
     """A set's number has a 0 bit for each unit taken, in order. Its blocks have one leaf, with every set."""
 
-    space: Space
-    #: The choices among all but the last few units.
+    #: The choices among all but the last few units, which the segments run over.
     common: Space
-    segments: tuple[Segment, ...]
 
     @staticmethod
     def suits(space: Space, problem: Problem, tuning: Tuning) -> bool:
@@ -62,14 +59,7 @@ class TiledPlan:
         def bytes_per_tile(width: int) -> int:
             return leaves * problem.bytes_per_set(width + _FEW_COLUMNS)
 
-        return cls(space, common, segments_of(common, bytes_per_tile, tuning, unroll=True))
-
-    @property
-    def n_blocks(self) -> int:
-        return sum(segment.n_blocks for segment in self.segments)
-
-    def block_bytes(self, problem: Problem) -> int:
-        return max(segment.bytes for segment in self.segments)
+        return cls(space, segments_of(common, bytes_per_tile, tuning, unroll=True), True, common)
 
     def fold(
         self,
@@ -103,10 +93,6 @@ class TiledPlan:
     def expand(self, tiles: Array) -> tuple[Array, Array]:
         tiles = namespace(tiles).minimum(tiles, 2 ** len(self.space.units) - 1)
         return self.space.masks_of_bits(tiles), tiles
-
-    def fit_tiles(self, problem: Problem, tiles: Array) -> tuple[SetFit, Array]:
-        masks, numbers = self.expand(tiles)
-        return problem.fit(masks, self.space.width), numbers
 
 
 class _BySize(NamedTuple):
