@@ -120,10 +120,6 @@ class Model:
         """
         raise NotImplementedError
 
-    def _structured(self, vector: Array) -> Any:
-        """Parameters in the order of ``param_names``, as a user's function of them receives them."""
-        return self._names.structured(vector)
-
     def _small_sample(self, method: Method) -> tuple[float, int | None]:
         """The factor on an estimate's covariance, and Student's degrees of freedom if they apply."""
         return 1.0, None

@@ -68,8 +68,6 @@ class LinearIV(Model):
     #: The degrees of freedom that absorbed effects cost, and how many of them are nested in the clusters.
     _n_absorbed: int = 0
     _n_nested: int = 0
-    #: Lines for a summary, such as the names of the absorbed effects.
-    _facts: tuple[tuple[str, str], ...] = ()
     #: Whether rows were dropped between others, with no time column to show it.
     _closed_gaps: bool = False
     #: Whether the cluster labels were traced, so that the layout only bounds their number.

@@ -144,7 +144,7 @@ class Fit(WeakInstrumentInference, Result):
         DataFrame
             A row for each value, with the columns of :meth:`to_frame`.
         """
-        structured = self._model._structured
+        structured = self._model._names.structured
         return wald.delta_method(self._estimates, lambda vector: function(structured(vector)), level)
 
     def summary(self, level: float = 0.95) -> Summary:
