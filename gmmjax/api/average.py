@@ -8,21 +8,21 @@ from gmmjax.choices.estimators import Estimator
 from gmmjax.choices.method import Method
 from gmmjax.choices.sets import as_sets
 from gmmjax.choices.validation import whole_number
-from gmmjax.criteria.averaging import PairWeights
-from gmmjax.criteria.exponential import Exponential
-from gmmjax.criteria.weights import as_weights
+from gmmjax.criteria.averaging.exponential import Exponential
+from gmmjax.criteria.averaging.valid_and_full import ValidFullWeights
+from gmmjax.criteria.averaging.weights import as_weights
 from gmmjax.engine.arrays import in_float64
 from gmmjax.models.base import Model, as_model
-from gmmjax.report.average import Averaged
-from gmmjax.report.average_of_pair import average_of_pair
-from gmmjax.report.average_of_sets import average_of_sets
+from gmmjax.report.averaging.all_sets import average_of_sets
+from gmmjax.report.averaging.result import Averaged
+from gmmjax.report.averaging.valid_and_full import average_of_valid_and_full
 from gmmjax.search.request import Request
 
 
 @in_float64
 def average(
     model: Model,
-    weights: Exponential | PairWeights,
+    weights: Exponential | ValidFullWeights,
     sets: Any = None,
     *,
     estimator: Estimator | str = "two_step",
@@ -61,8 +61,8 @@ def average(
     model, sets, compute = as_model(model), as_sets(sets), as_compute(compute)
     method, top = Method.of(estimator, cov), None if top is None else whole_number("top", top)
     as_weights(weights)
-    if isinstance(weights, PairWeights):
-        return average_of_pair(model, weights, weights._method(sets, method.estimator, method.cov))
+    if isinstance(weights, ValidFullWeights):
+        return average_of_valid_and_full(model, weights, weights._method(sets, method.estimator, method.cov))
     return average_of_sets(
         model, weights, Request.of(weights.criterion, sets, method, model), top, compute, progress
     )

@@ -8,18 +8,18 @@ import numpy as np
 from gmmjax.choices.compute import Compute, as_compute
 from gmmjax.choices.method import Method
 from gmmjax.choices.validation import seed_number, whole_number
-from gmmjax.criteria.exponential import Exponential
-from gmmjax.criteria.weights import Weights
+from gmmjax.criteria.averaging.exponential import Exponential
+from gmmjax.criteria.averaging.weights import Weights
 from gmmjax.engine.arrays import in_float64
 from gmmjax.engine.records import Status
 from gmmjax.errors import EstimationError, InputError
-from gmmjax.inference.resampling import Resampling, Source, real_data, resample
+from gmmjax.inference.resampling.bootstrap import Population, Resampling, real_data, resample
 from gmmjax.models.base import Model
 from gmmjax.procedures.average import Average
 from gmmjax.procedures.base import Procedure
 from gmmjax.procedures.select import Select
 from gmmjax.procedures.split_sample import SplitSample
-from gmmjax.report.stability import Stability
+from gmmjax.report.runs.stability import Stability
 from gmmjax.study.experiment import Experiment
 from gmmjax.study.preparation import prepare
 from gmmjax.study.runner import run_study
@@ -82,7 +82,7 @@ def bootstrap(
     resampling = Resampling.of(model, getattr(procedure, "cov", None), by, block_length)
     experiment = Experiment(resample, {"": _for_resamples(procedure, model)})
 
-    def run(source: Source, count: int, progress: bool | None) -> dict[str, np.ndarray]:
+    def run(source: Population, count: int, progress: bool | None) -> dict[str, np.ndarray]:
         groups = prepare(experiment, [{}], (source,), reps, seed, compute)
         (sample,) = run_study(groups, count, compute, progress=progress, label="Resampling")
         return {field: values[:, 0] for (_, field), values in sample.columns.items()}

@@ -11,7 +11,7 @@ from gmmjax.choices.validation import name_tuple
 from gmmjax.engine.arrays import is_traced
 from gmmjax.errors import InputError
 from gmmjax.models.base import Model, as_model
-from gmmjax.report.fit import Fit
+from gmmjax.report.fit.result import Fit
 
 
 def fit(

@@ -9,7 +9,7 @@ from gmmjax.choices.method import Method
 from gmmjax.choices.sets import as_sets
 from gmmjax.engine.arrays import in_float64
 from gmmjax.models.base import Model, as_model
-from gmmjax.report.fitted_sets import FittedSets
+from gmmjax.report.selection.fitted_sets import FittedSets
 from gmmjax.search.fitting import fit_space
 from gmmjax.search.planning import refuse_above, refuse_slow
 from gmmjax.search.request import space_of

@@ -7,11 +7,11 @@ import numpy as np
 
 from gmmjax.api.select import select
 from gmmjax.choices.covariances import Covariance
-from gmmjax.criteria.focus import FMSC
+from gmmjax.criteria.focus.fmsc import FMSC
 from gmmjax.errors import InputError, quoted
 from gmmjax.models.base import as_model
-from gmmjax.models.linear import LinearIV, _on_host
-from gmmjax.report.selection import Selection
+from gmmjax.models.linear.model import LinearIV, on_host
+from gmmjax.report.selection.result import Selection
 
 
 @dataclass(frozen=True)
@@ -47,7 +47,7 @@ def ols_or_2sls(model: LinearIV, target: Any = None, *, cov: Covariance | str = 
     """
     if not isinstance(as_model(model), LinearIV):
         raise InputError("ols_or_2sls is for a LinearIV. For a nonlinear model use select with FMSC.")
-    model = _on_host(model)
+    model = on_host(model)
     names, columns = model._names, model._columns
     if target is None and len(names.params) > 1:
         raise InputError(f"The choice depends on the target. Pass one of {quoted(names.params)} as target.")

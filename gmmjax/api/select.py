@@ -13,8 +13,8 @@ from gmmjax.criteria.lookup import as_criterion
 from gmmjax.engine.arrays import in_float64
 from gmmjax.errors import InputError
 from gmmjax.models.base import Model, as_model
-from gmmjax.report.criteria_comparison import CriteriaComparison
-from gmmjax.report.selection import Selection
+from gmmjax.report.selection.criteria_comparison import CriteriaComparison
+from gmmjax.report.selection.result import Selection
 from gmmjax.search.host import search
 from gmmjax.search.request import Request
 

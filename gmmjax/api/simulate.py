@@ -9,15 +9,15 @@ from gmmjax.choices.validation import seed_number, whole_number
 from gmmjax.data.writing import PathLike
 from gmmjax.engine.arrays import in_float64
 from gmmjax.errors import InputError
-from gmmjax.models.gaussian import GaussianIV
+from gmmjax.models.designs.gaussian import GaussianIV
 from gmmjax.procedures.base import Outcome, as_procedure
-from gmmjax.report.study import Study
-from gmmjax.study.checkpoints import Checkpoint
+from gmmjax.report.runs.study import Study
 from gmmjax.study.experiment import Experiment
-from gmmjax.study.grid import Point, named_by, points_of
+from gmmjax.study.grid import GridPoint, named_by, points_of
 from gmmjax.study.preparation import prepare
 from gmmjax.study.results import Results
 from gmmjax.study.runner import run_study
+from gmmjax.study.storage.checkpoints import Checkpoint
 from gmmjax.study.tracing import check_randomness
 
 
@@ -97,7 +97,7 @@ def _coefficients(default: Any) -> Callable[..., Any]:
     return lambda beta=default: beta
 
 
-def _check_arguments(name: str, function: Any, leading: tuple[str, ...], point: Point) -> None:
+def _check_arguments(name: str, function: Any, leading: tuple[str, ...], point: GridPoint) -> None:
     call = f"{name}({', '.join([*leading, *(f'{axis}=...' for axis in point)])})"
     if not callable(function):
         raise InputError(

@@ -11,11 +11,11 @@ from gmmjax.choices.covariances import Covariance
 from gmmjax.choices.estimators import Estimator
 from gmmjax.engine.arrays import in_float64
 from gmmjax.errors import EstimationError, InputError
-from gmmjax.inference.resampling import real_data
-from gmmjax.inference.splitting import PARTS
+from gmmjax.inference.resampling.bootstrap import real_data
+from gmmjax.inference.resampling.splitting import PARTS
 from gmmjax.models.base import Model
 from gmmjax.procedures.split_sample import SplitSample
-from gmmjax.report.split_sample import SplitSampleFit
+from gmmjax.report.selection.split_sample import SplitSampleFit
 
 
 @in_float64

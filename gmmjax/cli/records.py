@@ -30,7 +30,7 @@ def fit_record(fit: Any, level: float) -> dict[str, Any]:
 
 
 def diagnostics_record(fit: Any, level: float) -> dict[str, Any]:
-    from gmmjax.report.diagnostic_summary import robust_sets, robust_tests
+    from gmmjax.report.fit.diagnostic_summary import robust_sets, robust_tests
 
     statistics = ["cragg_donald_f", "kleibergen_paap", "kleibergen_paap_f"]
     if len(fit._model._names.params) == 1:

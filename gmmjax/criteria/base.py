@@ -10,11 +10,11 @@ import jax.numpy as jnp
 from gmmjax.choices.method import Method
 from gmmjax.choices.sets import Sets
 from gmmjax.engine.arrays import Array
-from gmmjax.engine.linear import LinearStatistics
+from gmmjax.engine.linear.statistics import LinearStatistics
 from gmmjax.engine.problem import Problem
 from gmmjax.engine.records import SetFit, take_sets
-from gmmjax.engine.screen import Scorer
-from gmmjax.engine.space import Space
+from gmmjax.engine.subsets.shortlist import Scorer
+from gmmjax.engine.subsets.space import Space
 from gmmjax.errors import InputError
 from gmmjax.models.base import Names
 

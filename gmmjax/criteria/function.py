@@ -9,7 +9,7 @@ from gmmjax.choices.user_code import explained
 from gmmjax.criteria.base import Context, Criterion, Rule
 from gmmjax.engine.arrays import Array
 from gmmjax.engine.records import SetFit, for_each_set
-from gmmjax.engine.screen import Scorer
+from gmmjax.engine.subsets.shortlist import Scorer
 from gmmjax.errors import InputError
 
 

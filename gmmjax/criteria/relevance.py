@@ -11,10 +11,10 @@ from gmmjax.choices.estimators import LIML
 from gmmjax.choices.validation import one_of, positive
 from gmmjax.criteria.base import Context, Criterion, Rule
 from gmmjax.criteria.penalties import PENALTIES, kappa
-from gmmjax.engine import linalg
+from gmmjax.engine.algebra import linalg
 from gmmjax.engine.arrays import Array
 from gmmjax.engine.records import SetFit
-from gmmjax.engine.screen import Scorer
+from gmmjax.engine.subsets.shortlist import Scorer
 from gmmjax.errors import InputError, unknown_name
 
 
@@ -148,7 +148,7 @@ class DonaldNewey(_Relevance):
     def _bind(self, context: Context) -> Rule:
         problem = context.linear("Donald-Newey")
         p, n = problem.n_params, problem.nobs
-        mask = jnp.pad(context.full_mask, (0, problem.n_kept), constant_values=True)
+        mask = jnp.pad(context.full_mask, (0, problem.n_retained), constant_values=True)
         # Elimination passes over a redundant instrument, which leaves the projection as it is.
         projected = problem.zw.T @ linalg.solve(problem.zz, problem.zw, mask).x
         preliminary = linalg.regress(projected)

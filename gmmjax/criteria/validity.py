@@ -13,7 +13,7 @@ from gmmjax.criteria.base import Context, Criterion, Rule
 from gmmjax.criteria.penalties import HQIC_CONSTANT, kappa
 from gmmjax.engine.arrays import Array, chi2_quantile, is_traced
 from gmmjax.engine.records import SetFit
-from gmmjax.engine.screen import Scorer
+from gmmjax.engine.subsets.shortlist import Scorer
 from gmmjax.errors import InputError
 from gmmjax.models.base import Names
 

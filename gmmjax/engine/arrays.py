@@ -12,7 +12,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-Array: TypeAlias = Any
+Array: TypeAlias = jax.Array | np.ndarray
+#: One number, which may be traced, or an array of them.
+Numeric: TypeAlias = Array | np.generic | float
 P = ParamSpec("P")
 T = TypeVar("T")
 

@@ -11,7 +11,7 @@ class Problem(Protocol):
     """A model's statistics under one method: a pytree, built once for a data set.
 
     ``theta`` is in the problem's own coordinates, and moments in its own scale. A linear model's controls,
-    unless partialled out, are the last ``n_kept`` parameters and the last ``n_kept`` moments.
+    unless partialled out, are the last ``n_retained`` parameters and the last ``n_retained`` moments.
     """
 
     @property
@@ -33,7 +33,7 @@ class Problem(Protocol):
         """k, without controls."""
 
     @property
-    def n_kept(self) -> int: ...
+    def n_retained(self) -> int: ...
 
     @property
     def iterative(self) -> bool:
@@ -52,7 +52,7 @@ class Problem(Protocol):
         """The working memory of one set in ``fit``."""
 
     def linearize(self, theta: Array) -> tuple[Array, Array]:
-        """The mean moments g (k + n_kept,) and their Jacobian G."""
+        """The mean moments g (k + n_retained,) and their Jacobian G."""
 
     def covariance(self, theta: Array, center: bool | None = None) -> Array:
         """S at theta; ``center`` overrides the method's centring."""
@@ -61,7 +61,7 @@ class Problem(Protocol):
         """The inverse of the method's first-step weight."""
 
     def minimize(self, covariance: Array, mask: Array, start: Array = None) -> tuple[Array, Array]:
-        """The theta that minimises g' covariance^-1 g on ``mask`` (k + n_kept,), and its status."""
+        """The theta that minimises g' covariance^-1 g on ``mask`` (k + n_retained,), and its status."""
 
     def coefficients(self, theta: Array) -> Array:
         """Theta in the user's units and in the order of the model's ``param_names``."""

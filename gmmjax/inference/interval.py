@@ -8,7 +8,7 @@ import numpy as np
 
 from gmmjax.choices.method import Method
 from gmmjax.criteria.base import Context, Criterion
-from gmmjax.engine import linalg
+from gmmjax.engine.algebra import linalg
 from gmmjax.engine.arrays import Array, chi2_quantile
 from gmmjax.engine.records import SetFit
 from gmmjax.models.base import Model

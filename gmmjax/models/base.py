@@ -12,7 +12,7 @@ from gmmjax.choices.method import Method
 from gmmjax.engine.arrays import Array
 from gmmjax.engine.covariance import Layout
 from gmmjax.engine.problem import Problem
-from gmmjax.engine.space import Positions
+from gmmjax.engine.subsets.space import Positions
 from gmmjax.errors import InputError, unknown_name
 
 

@@ -10,17 +10,17 @@ from gmmjax.choices.estimators import as_estimator
 from gmmjax.choices.method import Method
 from gmmjax.choices.sets import as_sets
 from gmmjax.choices.validation import probability
-from gmmjax.criteria.averaging import PairWeights
-from gmmjax.criteria.weights import as_weights
+from gmmjax.criteria.averaging.valid_and_full import ValidFullWeights
+from gmmjax.criteria.averaging.weights import as_weights
 from gmmjax.engine.records import Status
 from gmmjax.errors import InputError
 from gmmjax.inference.interval import Chosen
-from gmmjax.inference.simulated import SimulatedInterval
+from gmmjax.inference.post_selection.simulated import SimulatedInterval
 from gmmjax.models.base import Model
 from gmmjax.procedures.base import Outcome, Procedure, Workspace
 from gmmjax.procedures.intervals import as_intervals
-from gmmjax.search.pairing import traced_pair
-from gmmjax.search.pooling import pool
+from gmmjax.search.averaging.valid_and_full import valid_and_full_in_study
+from gmmjax.search.averaging.weighted import pool
 from gmmjax.search.request import Request
 
 
@@ -55,7 +55,7 @@ class Average(Procedure):
         self._settle(weights=as_weights, sets=as_sets, estimator=as_estimator, cov=as_covariance)
         self._settle(intervals=as_intervals)
         probability("level", self.level)
-        if isinstance(self.weights, PairWeights):
+        if isinstance(self.weights, ValidFullWeights):
             self.weights._method(self.sets, self.estimator, self.cov)
             if self.intervals:
                 raise InputError(
@@ -71,20 +71,20 @@ class Average(Procedure):
         return Request.of(self.weights.criterion, self.sets, Method(self.estimator, self.cov), model)
 
     def _requests(self, model: Model) -> list[Request]:
-        if isinstance(self.weights, PairWeights):
+        if isinstance(self.weights, ValidFullWeights):
             return []
         request = self._request(model)
         return [replace(request, criterion=request.criterion._after or request.criterion)]
 
     def _run(self, work: Workspace) -> Outcome:
-        return self._of_pair(work) if isinstance(self.weights, PairWeights) else self._of_all(work)
+        return self._of_pair(work) if isinstance(self.weights, ValidFullWeights) else self._of_all(work)
 
     def _of_pair(self, work: Workspace) -> Outcome:
         weights, names = self.weights, work.model._names
         method = weights._method(self.sets, self.estimator, self.cov)
         pair = work.once(
-            (PairWeights, weights._positions(names), weights.loss, method),
-            lambda: traced_pair(work.model, weights, method, work.problem, work.tuning),
+            (ValidFullWeights, weights._positions(names), weights.loss, method),
+            lambda: valid_and_full_in_study(work.model, weights, method, work.problem, work.tuning),
         )
         weight = weights._weight(pair.contrast, len(names.moments) - len(names.params))
         valid, full = (values[len(names.controls) :] for values in (pair.valid, pair.full))
@@ -103,7 +103,7 @@ class Average(Procedure):
         # With no set to average, the full set usually fails too, and can name the cause.
         cause = jnp.where(context.full.status == Status.OK, Status.NONFINITE, context.full.status)
         status = jnp.where((status == Status.OK) & ~(sums.total > 0), cause, status).astype(jnp.int32)
-        controls, params = jnp.split(sums.values / sums.total, [context.problem.n_kept])
+        controls, params = jnp.split(sums.values / sums.total, [context.problem.n_retained])
         measures = {"mean_size": sums.inclusion.sum() / sums.total, "effective_sets": sums.effective_sets}
         fit = replace(
             context.full, params=params, status=status, _controls=controls if len(controls) else None

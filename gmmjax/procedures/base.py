@@ -9,9 +9,9 @@ import jax
 from gmmjax.choices.method import Method
 from gmmjax.criteria.base import Context
 from gmmjax.engine.arrays import Array
+from gmmjax.engine.linear.sweep import MOST_UNITS
 from gmmjax.engine.problem import Problem
-from gmmjax.engine.sweep import MOST_UNITS
-from gmmjax.engine.tuning import Tuning
+from gmmjax.engine.runtime.tuning import Tuning
 from gmmjax.errors import InputError
 from gmmjax.models.base import Model
 from gmmjax.search.choose import Choice, choose

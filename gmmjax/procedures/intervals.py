@@ -4,9 +4,9 @@ from collections.abc import Callable
 from typing import Any
 
 from gmmjax.choices.validation import resolve
-from gmmjax.inference.anderson_rubin import AndersonRubin
 from gmmjax.inference.interval import Interval, Wald
-from gmmjax.inference.simulated import SIMULATED
+from gmmjax.inference.post_selection.simulated import SIMULATED
+from gmmjax.inference.weak_iv.in_studies import AndersonRubin
 
 INTERVALS: dict[str, Callable[[], Interval]] = {"wald": Wald, "anderson_rubin": AndersonRubin, **SIMULATED}
 

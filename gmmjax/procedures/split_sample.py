@@ -12,9 +12,9 @@ from gmmjax.choices.sets import as_sets
 from gmmjax.choices.validation import probability
 from gmmjax.criteria.lookup import as_criterion
 from gmmjax.engine.records import Status, take_sets
-from gmmjax.inference.anderson_rubin import ar_measures
 from gmmjax.inference.interval import reported_covariance
-from gmmjax.inference.splitting import Splitter, has_independent_controls, held_out_method
+from gmmjax.inference.resampling.splitting import Splitter, has_independent_controls, held_out_method
+from gmmjax.inference.weak_iv.in_studies import ar_measures
 from gmmjax.models.base import Model
 from gmmjax.procedures.base import Outcome, Procedure, Workspace
 from gmmjax.search.request import Request

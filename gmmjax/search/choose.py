@@ -9,13 +9,13 @@ import numpy as np
 
 from gmmjax.criteria.base import Context, Criterion
 from gmmjax.engine.arrays import Array
-from gmmjax.engine.batching import in_blocks_of
-from gmmjax.engine.linear import LinearStatistics
-from gmmjax.engine.plan import Share, fit_in_blocks
+from gmmjax.engine.linear.statistics import LinearStatistics
 from gmmjax.engine.problem import Problem
 from gmmjax.engine.records import SetFit, Status
-from gmmjax.engine.screen import Wanted
-from gmmjax.engine.tuning import Tuning
+from gmmjax.engine.runtime.batching import in_blocks_of
+from gmmjax.engine.runtime.tuning import Tuning
+from gmmjax.engine.subsets.plan import Share, fit_in_blocks
+from gmmjax.engine.subsets.shortlist import Wanted
 from gmmjax.search.judge import Choice, judge, screen_for
 from gmmjax.search.planning import plan_for
 

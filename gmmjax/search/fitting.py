@@ -6,12 +6,12 @@ import numpy as np
 
 from gmmjax.choices.compute import Compute
 from gmmjax.engine.arrays import Array
-from gmmjax.engine.devices import run_tasks, worker_count
-from gmmjax.engine.plan import SizePlan, fit_in_blocks
 from gmmjax.engine.problem import Problem
 from gmmjax.engine.records import MENDABLE, SetFit, map_sets, take_sets
-from gmmjax.engine.space import Space
-from gmmjax.engine.tuning import Tuning, work_of
+from gmmjax.engine.runtime.devices import run_tasks, worker_count
+from gmmjax.engine.runtime.tuning import Tuning, work_of
+from gmmjax.engine.subsets.plan import SizePlan, fit_in_blocks
+from gmmjax.engine.subsets.space import Space
 from gmmjax.progress import tracked
 
 #: Enough blocks in a task to hide the cost of handing it out.
@@ -23,7 +23,7 @@ class _Fitter:
     width: int
     lanes: int
     unroll: bool
-    brief: bool
+    fast_compile: bool
 
     def __call__(self, problem: Problem, masks: Array) -> SetFit:
         return fit_in_blocks(problem, masks, self.width, self.lanes, self.unroll)
@@ -57,8 +57,10 @@ def _run(
     length = lanes * max(1, min(_BLOCKS_IN_TASK, blocks // (4 * worker_count(compute))))
     padded = np.pad(masks, ((0, 0), (0, -count % length)), mode="edge")
     tasks = np.split(padded, padded.shape[1] // length, axis=1)
-    brief = not unroll and replace(tuning, unroll=None).is_brief(work_of(count, width, problem.iterative))
-    results = run_tasks(_Fitter(width, lanes, unroll, brief), problem, tasks, compute)
+    fast_compile = not unroll and replace(tuning, unroll=None).wants_fast_compile(
+        work_of(count, width, problem.iterative)
+    )
+    results = run_tasks(_Fitter(width, lanes, unroll, fast_compile), problem, tasks, compute)
     return take_sets(_joined(list(tracked(results, len(tasks), "Fitting", progress))), slice(count))
 
 

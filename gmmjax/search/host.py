@@ -9,19 +9,19 @@ import numpy as np
 from gmmjax.choices.compute import Compute
 from gmmjax.criteria.base import Context, Criterion
 from gmmjax.engine.arrays import Array
-from gmmjax.engine.devices import run_once, run_tasks, worker_count
-from gmmjax.engine.plan import Plan, Share
+from gmmjax.engine.linear.sweep import MOST_UNITS
 from gmmjax.engine.problem import Problem
 from gmmjax.engine.records import SetFit, Status, take_sets
-from gmmjax.engine.screen import Screened, Wanted, leading_tiles
-from gmmjax.engine.space import Space
-from gmmjax.engine.sweep import MOST_UNITS
-from gmmjax.engine.tuning import Tuning, quiet_blas
+from gmmjax.engine.runtime.devices import run_once, run_tasks, worker_count
+from gmmjax.engine.runtime.tuning import Tuning, quiet_blas
+from gmmjax.engine.subsets.plan import Plan, Share
+from gmmjax.engine.subsets.shortlist import Shortlist, Wanted, leading_tiles
+from gmmjax.engine.subsets.space import Space
 from gmmjax.models.base import Model, Names
 from gmmjax.progress import tracked
 from gmmjax.search.fitting import fit_masks, fit_space
 from gmmjax.search.judge import Judged, judge, screen_for
-from gmmjax.search.planning import is_brief, plan_for, refuse_above
+from gmmjax.search.planning import plan_for, refuse_above, wants_fast_compile
 from gmmjax.search.request import Request
 
 #: Up to this many sets, all are finalists, which spares compiling a screen.
@@ -33,7 +33,7 @@ _FEWEST_LEADERS = 10
 _BLOCKS_IN_TASK = 256
 
 
-class Found(NamedTuple):
+class Searched(NamedTuple):
     """One criterion's search, as NumPy arrays. The finalists hold the best sets, overall and by size."""
 
     fits: SetFit
@@ -43,16 +43,16 @@ class Found(NamedTuple):
     #: The number of sets with each ``Status`` but ``OK``, over the whole space.
     failures: np.ndarray
     #: The first stage's search, if this is the second.
-    earlier: "Found | None" = None
+    earlier: "Searched | None" = None
 
 
 def search(
     model: Model, requests: Sequence[Request], top: int, compute: Compute, progress: bool | None = None
-) -> list[Found]:
+) -> list[Searched]:
     """Requests with the same method and space share one pass."""
     for request in requests:
         refuse_above(MOST_UNITS, request.space, "of the fastest engine")
-    found: dict[Request, Found] = {}
+    found: dict[Request, Searched] = {}
     for method, space in dict.fromkeys((request.method, request.space) for request in requests):
         criteria = [
             request.criterion for request in requests if (request.method, request.space) == (method, space)
@@ -84,7 +84,7 @@ class _Search:
     compute: Compute
     progress: bool | None
 
-    def stages(self, criteria: Sequence[Criterion], context: Context) -> dict[Criterion, Found]:
+    def stages(self, criteria: Sequence[Criterion], context: Context) -> dict[Criterion, Searched]:
         first = tuple(dict.fromkeys(criterion._after or criterion for criterion in criteria))
         finalists = self.finalists(first, context)
         found = self.judged(first, context, finalists)
@@ -109,8 +109,10 @@ class _Search:
         problem = problem.second_try() or problem
         tuning = Tuning.of(self.compute)
         plan = plan_for(space, problem, tuning)
-        brief = is_brief(space, problem, tuning)
-        kernel = _Screen(criteria, context.names, plan, tuning.precision, min(self.top, space.n_sets), brief)
+        fast_compile = wants_fast_compile(space, problem, tuning)
+        kernel = _Screen(
+            criteria, context.names, plan, tuning.precision, min(self.top, space.n_sets), fast_compile
+        )
         tasks = shares_of(plan, self.compute)
         results = run_tasks(kernel, (problem, context.allowed), tasks, self.compute)
         shares = list(tracked(results, len(tasks), f"Searching {space.n_sets:,} sets", self.progress))
@@ -125,7 +127,7 @@ class _Search:
 
     def judged(
         self, criteria: tuple[Criterion, ...], context: Context, finalists: _Finalists
-    ) -> dict[Criterion, Found]:
+    ) -> dict[Criterion, Searched]:
         fits, numbers, failures = finalists
         kernel = _Judge(criteria, context.names, context.space)
         results = run_once(kernel, (context.problem, context.allowed), (fits, numbers))
@@ -136,7 +138,7 @@ class _Search:
                 (fits.status == Status.OK) & (judged.order == np.inf), Status.NONFINITE, fits.status
             )
             counts = np.bincount(unscored[unscored != Status.OK], minlength=len(Status))
-            found[criterion] = Found(
+            found[criterion] = Searched(
                 take_sets(fits, distinct),
                 numbers[distinct],
                 Judged(judged.choice, *(values[distinct] for values in judged[1:])),
@@ -153,9 +155,9 @@ class _Screen:
     plan: Plan
     precision: str
     top: int
-    brief: bool
+    fast_compile: bool
 
-    def __call__(self, shared: tuple[Problem, Array], share: Share) -> Screened:
+    def __call__(self, shared: tuple[Problem, Array], share: Share) -> Shortlist:
         context = Context(shared[0], self.names, self.plan.space, shared[1])
         return screen_for(
             self.criteria, context, self.plan, self.precision, Wanted(self.top, by_size=True), share
@@ -167,7 +169,7 @@ class _Judge:
     criteria: tuple[Criterion, ...]
     names: Names
     space: Space
-    brief = True
+    fast_compile = True
 
     def __call__(
         self, shared: tuple[Problem, Array], finalists: tuple[SetFit, Array]

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 
 from gmmjax.criteria.base import Context, Criterion, Rule
 from gmmjax.engine.arrays import Array, cast_floats
-from gmmjax.engine.plan import Plan, Share
 from gmmjax.engine.records import SetFit, Status, map_sets, take_sets
-from gmmjax.engine.screen import Screened, Wanted, screen
+from gmmjax.engine.subsets.plan import Plan, Share
+from gmmjax.engine.subsets.shortlist import Shortlist, Wanted, shortlist
 
 #: Scores this close, relative to their size, differ by rounding alone.
 _TIE = 1e-11
@@ -38,14 +38,14 @@ class Judged(NamedTuple):
 
 def screen_for(
     criteria: Sequence[Criterion], context: Context, plan: Plan, precision: str, wanted: Wanted, share: Share
-) -> Screened:
+) -> Shortlist:
     """The leading tiles of every criterion, from one pass over a share of the sets."""
     if precision == "float32":
         context = replace(context, problem=cast_floats(context.problem, jnp.float32))
         wanted = wanted._replace(top=wanted.top + _FLOAT32_SPARES)
     rules = [criterion._bind(context) for criterion in criteria]
     wants = [wanted._replace(by_size=wanted.by_size or rule.eligible is not None) for rule in rules]
-    return screen(plan, context.problem, [rule.scorer for rule in rules], wants, share, context.allowed)
+    return shortlist(plan, context.problem, [rule.scorer for rule in rules], wants, share, context.allowed)
 
 
 def judge(rule: Rule, context: Context, fits: SetFit, numbers: Array) -> Judged:

@@ -1,11 +1,11 @@
 """Which engine searches a space, and how large a space each one takes."""
 
-from gmmjax.engine.plan import Plan, SizePlan
+from gmmjax.engine.linear.sweep import MOST_UNITS, SweepPlan
+from gmmjax.engine.linear.tiled import TiledPlan
 from gmmjax.engine.problem import Problem
-from gmmjax.engine.space import Space
-from gmmjax.engine.sweep import MOST_UNITS, SweepPlan
-from gmmjax.engine.tiled import TiledPlan
-from gmmjax.engine.tuning import Tuning, work_of
+from gmmjax.engine.runtime.tuning import Tuning, work_of
+from gmmjax.engine.subsets.plan import Plan, SizePlan
+from gmmjax.engine.subsets.space import Space
 from gmmjax.errors import InputError
 
 _MOST_WEIGHTED_POWER = 26
@@ -19,9 +19,9 @@ def plan_for(space: Space, problem: Problem, tuning: Tuning) -> Plan:
     return (TiledPlan if TiledPlan.suits(space, problem, tuning) else SizePlan).of(space, problem, tuning)
 
 
-def is_brief(space: Space, problem: Problem, tuning: Tuning) -> bool:
-    """Whether one pass over the space is best compiled in haste."""
-    return tuning.is_brief(
+def wants_fast_compile(space: Space, problem: Problem, tuning: Tuning) -> bool:
+    """Whether one pass over the space is best compiled without optimisation."""
+    return tuning.wants_fast_compile(
         work_of(space.n_sets, space.width, problem.iterative, SweepPlan.suits(space, problem))
     )
 

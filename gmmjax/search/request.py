@@ -7,7 +7,7 @@ from typing import Any
 from gmmjax.choices.method import Method
 from gmmjax.choices.sets import Listed, Nested, Sets, Subsets, as_sets
 from gmmjax.criteria.base import Criterion
-from gmmjax.engine.space import Positions, Space
+from gmmjax.engine.subsets.space import Positions, Space
 from gmmjax.errors import InputError, counted, quoted, unknown_name
 from gmmjax.models.base import Model, Names
 

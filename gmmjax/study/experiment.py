@@ -11,11 +11,11 @@ import numpy as np
 from gmmjax.choices.user_code import explained
 from gmmjax.engine.arrays import Array, cast_floats, is_traced
 from gmmjax.engine.records import Status
-from gmmjax.engine.tuning import Tuning
+from gmmjax.engine.runtime.tuning import Tuning
 from gmmjax.errors import InputError, quoted
 from gmmjax.models.base import Model
 from gmmjax.procedures.base import Outcome, Procedure, Workspace
-from gmmjax.study.grid import RESERVED, Point, named_by
+from gmmjax.study.grid import RESERVED, GridPoint, named_by
 
 #: Results by ``(procedure, field)``. A field is one of ``FIELDS``, or the name of a measure.
 Columns = dict[tuple[str, str], Array]
@@ -35,7 +35,7 @@ class Experiment:
     measures: Callable[[dict[str, Outcome]], Mapping[str, Array]] | None = None
     precision: str = "float64"
 
-    def model(self, key: Array, data: tuple[Any, ...], point: Point) -> Model:
+    def model(self, key: Array, data: tuple[Any, ...], point: GridPoint) -> Model:
         """``data`` are arguments that ``draw`` takes after the key."""
         single = self.precision == "float32"
         if single:
@@ -52,7 +52,7 @@ class Experiment:
             )
         return cast_floats(model, jnp.float64)
 
-    def true_params(self, model: Model, point: Point) -> Array:
+    def true_params(self, model: Model, point: GridPoint) -> Array:
         """Shape (p,), without controls; or ``None``."""
         with explained("The truth function"):
             truth = self.truth(**named_by(self.truth, point)) if callable(self.truth) else self.truth
@@ -79,7 +79,7 @@ class Experiment:
         return jnp.broadcast_to(values[-len(names) :], len(names))
 
     def replicate(
-        self, seed: Array, number: Array, data: tuple[Any, ...], point: Point, tuning: Tuning
+        self, seed: Array, number: Array, data: tuple[Any, ...], point: GridPoint, tuning: Tuning
     ) -> Columns:
         model = self.model(jax.random.fold_in(seed, number), data, point)
         own_key = jax.random.fold_in(jax.random.fold_in(seed, _PROCEDURE_STREAM), number)

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 from jax.extend import core
 
-from gmmjax.engine.batching import STAGE_PRIMITIVE
+from gmmjax.engine.runtime.batching import STAGE_PRIMITIVE
 
 
 class Footprint(NamedTuple):

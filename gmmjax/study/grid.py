@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gmmjax.engine.identity import describe, without_addresses
+from gmmjax.engine.runtime.content_hash import describe, without_addresses
 from gmmjax.errors import InputError, quoted
 
-Point = dict[str, Any]
+GridPoint = dict[str, Any]
 #: The other columns of a study's frames.
 RESERVED = {
     "procedure",
@@ -31,12 +31,12 @@ class Group(NamedTuple):
     """Points that differ only in values that are traced."""
 
     numbers: tuple[int, ...]
-    fixed: Point
+    fixed: GridPoint
     #: Each traced axis, with a first dimension that runs over the points.
     traced: dict[str, np.ndarray]
 
 
-def points_of(grid: Any) -> list[Point]:
+def points_of(grid: Any) -> list[GridPoint]:
     """A dict of axes gives every combination, the last axis varying fastest; a list gives its own points."""
     if grid is None:
         return [{}]
@@ -75,7 +75,7 @@ def _plain(value: Any) -> Any:
     return value
 
 
-def named_by(function: Callable[..., Any], point: Point) -> Point:
+def named_by(function: Callable[..., Any], point: GridPoint) -> GridPoint:
     """The part of a point that a function has arguments for."""
     arguments = inspect.signature(function).parameters
     takes_all = any(argument.kind is argument.VAR_KEYWORD for argument in arguments.values())
@@ -93,7 +93,7 @@ def label(value: Any) -> Any:
     return getattr(value, "__name__", None) or without_addresses(repr(value))
 
 
-def numeric_axes(points: Sequence[Point]) -> list[str]:
+def numeric_axes(points: Sequence[GridPoint]) -> list[str]:
     """The axes that vary, and hold numbers or arrays of one shape."""
 
     def is_numeric(value: Any) -> bool:
@@ -108,7 +108,7 @@ def numeric_axes(points: Sequence[Point]) -> list[str]:
     return [name for name in points[0] if qualifies([point[name] for point in points])]
 
 
-def groups_of(points: Sequence[Point], traced: Sequence[str]) -> list[Group]:
+def groups_of(points: Sequence[GridPoint], traced: Sequence[str]) -> list[Group]:
     """Whole numbers are traced as floats, in which their powers cannot overflow."""
 
     def identity(value: Any) -> Any:

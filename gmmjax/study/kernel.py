@@ -11,12 +11,12 @@ import numpy as np
 from jax import lax
 
 from gmmjax.engine.arrays import Array
-from gmmjax.engine.tuning import Tuning
+from gmmjax.engine.runtime.tuning import Tuning
 from gmmjax.study.experiment import Columns, Experiment
-from gmmjax.study.grid import Point
+from gmmjax.study.grid import GridPoint
 
 
-class Inputs(NamedTuple):
+class StudyInputs(NamedTuple):
     """What every task of a group reads. None of it is compiled in, so a new seed compiles nothing."""
 
     seed: Array
@@ -40,16 +40,16 @@ class Replicator:
     """
 
     experiment: Experiment
-    fixed: Point
+    fixed: GridPoint
     tuning: Tuning
     #: Stands for what the user's functions compute, so that an edit to them compiles anew.
     traced_design: str
     block: int = 1
     point_block: int = 1
     most_blocks: int = 1
-    brief: bool = False
+    fast_compile: bool = False
 
-    def __call__(self, inputs: Inputs, span: Span) -> Columns:
+    def __call__(self, inputs: StudyInputs, span: Span) -> Columns:
         """Columns (replications, points, ...) from the block of ``span.start`` on.
 
         With the user's own measures, each column is instead their count, sum and sum of squares (3, points).
@@ -87,12 +87,12 @@ class Replicator:
             name: values[offset : offset + span.stop - span.start].copy() for name, values in columns.items()
         }
 
-    def at_point(self, inputs: Inputs, number: Array, point: Point) -> Columns:
+    def at_point(self, inputs: StudyInputs, number: Array, point: GridPoint) -> Columns:
         seed = jax.random.wrap_key_data(inputs.seed, impl="threefry2x32")
         columns = self.experiment.replicate(seed, number, inputs.data, self.fixed | point, self.tuning)
         return OrderedDict(columns)  # JAX would sort a plain dict, and lose the user's order
 
-    def _at_every_point(self, inputs: Inputs, number: Array) -> Columns:
+    def _at_every_point(self, inputs: StudyInputs, number: Array) -> Columns:
         if not inputs.points:
             return jax.tree.map(lambda values: jnp.asarray(values)[None], self.at_point(inputs, number, {}))
         count = len(next(iter(inputs.points.values())))

@@ -7,12 +7,12 @@ import numpy as np
 
 from gmmjax.engine.records import Status
 from gmmjax.study.experiment import FIELDS
-from gmmjax.study.runner import Sample
+from gmmjax.study.runner import Replications
 
 _Z = 1.959964
 
 
-class Figure(NamedTuple):
+class Estimated(NamedTuple):
     point: int
     procedure: str
     measure: str
@@ -55,7 +55,7 @@ def quantile_of(values: np.ndarray, share: float = 0.5) -> tuple[float, float]:
     return value, np.nan if len(values) == 1 else 0.0 if low == high else (high - low) / (2 * _Z)
 
 
-def results_of(sample: Sample) -> Iterator[tuple[int, str, dict[str, np.ndarray]]]:
+def results_of(sample: Replications) -> Iterator[tuple[int, str, dict[str, np.ndarray]]]:
     """Each grid point's number, each procedure's name, and that procedure's fields there."""
     procedures = dict.fromkeys(procedure for procedure, _ in sample.columns)
     for index, number in enumerate(sample.numbers):
@@ -67,17 +67,19 @@ def results_of(sample: Sample) -> Iterator[tuple[int, str, dict[str, np.ndarray]
             )
 
 
-def standard_figures(sample: Sample) -> Iterator[Figure]:
+def standard_figures(sample: Replications) -> Iterator[Estimated]:
     """Every figure but ``failures`` rests on the replications in which the procedure worked."""
     for number, procedure, fields in results_of(sample):
         worked = fields["status"] == Status.OK
         used = fields if worked.all() else {field: values[worked] for field, values in fields.items()}
         for measure, parameter, (value, error) in _figures(used, sample):
-            yield Figure(number, procedure, measure, parameter, value, error)
-        yield Figure(number, procedure, "failures", "", *_count(int((~worked).sum()), len(worked)))
+            yield Estimated(number, procedure, measure, parameter, value, error)
+        yield Estimated(number, procedure, "failures", "", *_count(int((~worked).sum()), len(worked)))
 
 
-def _figures(used: dict[str, np.ndarray], sample: Sample) -> Iterator[tuple[str, str, tuple[float, float]]]:
+def _figures(
+    used: dict[str, np.ndarray], sample: Replications
+) -> Iterator[tuple[str, str, tuple[float, float]]]:
     for j, name in enumerate(sample.params):
         errors = used["estimate"][:, j] - (used["truth"][:, j] if "truth" in used else 0)
         suffix = "_bias" if "truth" in used else ""
@@ -107,7 +109,7 @@ def _figures(used: dict[str, np.ndarray], sample: Sample) -> Iterator[tuple[str,
             yield "inclusion", name, mean_of(chosen)
 
 
-def own_figures(sample: Sample, reps: int) -> Iterator[Figure]:
+def own_figures(sample: Replications, reps: int) -> Iterator[Estimated]:
     """The means of the user's own measures, from their power sums."""
     figures = {}
     with np.errstate(divide="ignore", invalid="ignore"):
@@ -117,10 +119,10 @@ def own_figures(sample: Sample, reps: int) -> Iterator[Figure]:
     figures["failures"] = _count(reps - np.min([sums[0] for sums in sample.columns.values()], axis=0), reps)
     for index, number in enumerate(sample.numbers):
         for measure, (values, errors) in figures.items():
-            yield Figure(number, "", measure, "", values[index], errors[index])
+            yield Estimated(number, "", measure, "", values[index], errors[index])
 
 
-def frequencies(sample: Sample) -> Iterator[Frequency]:
+def frequencies(sample: Replications) -> Iterator[Frequency]:
     """How often each set was selected, the commonest first."""
     for number, procedure, fields in results_of(sample):
         if "included" in fields:

@@ -10,45 +10,45 @@ import numpy as np
 
 from gmmjax.choices.compute import Compute
 from gmmjax.engine.arrays import Array
-from gmmjax.engine.devices import worker_count
-from gmmjax.engine.identity import describe, digest, without_addresses
-from gmmjax.engine.memo import Memo
-from gmmjax.engine.tuning import Tuning, work_of
+from gmmjax.engine.runtime.content_hash import describe, digest, without_addresses
+from gmmjax.engine.runtime.devices import worker_count
+from gmmjax.engine.runtime.memo import Memo
+from gmmjax.engine.runtime.tuning import Tuning, work_of
 from gmmjax.models.base import Names
-from gmmjax.models.linear import LinearIV
+from gmmjax.models.linear.model import LinearIV
 from gmmjax.study.experiment import Experiment
 from gmmjax.study.footprint import Footprint, footprint
-from gmmjax.study.grid import Group, Point, groups_of, numeric_axes
-from gmmjax.study.kernel import Inputs, Replicator, seed_data
+from gmmjax.study.grid import GridPoint, Group, groups_of, numeric_axes
+from gmmjax.study.kernel import Replicator, StudyInputs, seed_data
 from gmmjax.study.tracing import constants
 
 _footprints: Memo[Footprint] = Memo()
 
 
-class Prepared(NamedTuple):
+class GridGroup(NamedTuple):
     """A group of grid points, ready to run."""
 
     numbers: tuple[int, ...]
     names: Names
     kernel: Replicator
-    inputs: Inputs
+    inputs: StudyInputs
 
 
 def prepare(
     experiment: Experiment,
-    points: Sequence[Point],
+    points: Sequence[GridPoint],
     data: tuple[Any, ...],
     reps: int,
     seed: int,
     compute: Compute,
     only: Sequence[str] | None = None,
-) -> list[Prepared]:
+) -> list[GridGroup]:
     """Trace as many axes as the experiment allows, since each fixed value is a compilation of its own.
 
     ``only`` names the axes that may be traced; by default any may.
     """
 
-    def prepared(traced: Sequence[str]) -> list[Prepared]:
+    def prepared(traced: Sequence[str]) -> list[GridGroup]:
         return [_prepare(experiment, group, data, reps, seed, compute) for group in groups_of(points, traced)]
 
     def can_draw(axis: str) -> bool:
@@ -71,12 +71,12 @@ def prepare(
 
 def _prepare(
     experiment: Experiment, group: Group, data: tuple[Any, ...], reps: int, seed: int, compute: Compute
-) -> Prepared:
+) -> GridGroup:
     n_points = len(group.numbers)
     trial = _trace_design(experiment, group, data)
     tuning = Tuning.of(replace(compute, block_size=None), repeats=reps * n_points)
     kernel = Replicator(experiment, group.fixed, tuning, trial.digest)
-    inputs = Inputs(seed_data(seed), data, group.traced)
+    inputs = StudyInputs(seed_data(seed), data, group.traced)
 
     def measure() -> Footprint:
         point = _first_point(group)
@@ -94,11 +94,15 @@ def _prepare(
     )
     # A task returns room for all its blocks, which on an accelerator may be far more than the study.
     most_blocks = min(tuning.blocks_in_task(block * n_points * size.results), -(-reps // block))
-    brief = tuning.is_brief(trial.work, size.total_shared + size.total_own)
+    fast_compile = tuning.wants_fast_compile(trial.work, size.total_shared + size.total_own)
     kernel = replace(
-        kernel, brief=brief, block=min(block, reps), point_block=point_block, most_blocks=most_blocks
+        kernel,
+        fast_compile=fast_compile,
+        block=min(block, reps),
+        point_block=point_block,
+        most_blocks=most_blocks,
     )
-    return Prepared(group.numbers, trial.names, kernel, inputs)
+    return GridGroup(group.numbers, trial.names, kernel, inputs)
 
 
 class _Trial(NamedTuple):
@@ -113,7 +117,7 @@ class _Trial(NamedTuple):
 def _trace_design(experiment: Experiment, group: Group, data: tuple[Any, ...]) -> _Trial:
     trials = []
 
-    def design(seed: Array, data: tuple[Any, ...], traced: Point) -> Any:
+    def design(seed: Array, data: tuple[Any, ...], traced: GridPoint) -> Any:
         point, procedures = group.fixed | traced, experiment.procedures.values()
         model = experiment.model(jax.random.wrap_key_data(seed, impl="threefry2x32"), data, point)
         searches = {
@@ -133,5 +137,5 @@ def _trace_design(experiment: Experiment, group: Group, data: tuple[Any, ...]) -
     return trials[0]._replace(digest=digest(describe(content).encode()))
 
 
-def _first_point(group: Group) -> Point:
+def _first_point(group: Group) -> GridPoint:
     return {name: values[0] for name, values in group.traced.items()}

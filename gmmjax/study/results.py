@@ -10,9 +10,9 @@ import pandas as pd
 
 from gmmjax.data.writing import PathLike
 from gmmjax.study import measures
-from gmmjax.study.archive import read_archive, write_archive
-from gmmjax.study.grid import Point, label
-from gmmjax.study.runner import Sample
+from gmmjax.study.grid import GridPoint, label
+from gmmjax.study.runner import Replications
+from gmmjax.study.storage.archive import read_archive, write_archive
 
 
 @dataclass(frozen=True)
@@ -22,29 +22,34 @@ class Results:
     reps: int
     seed: int
     #: Each grid point's labels.
-    points: list[Point]
+    points: list[GridPoint]
     #: The results of the replications; empty if they were not kept.
-    samples: Sequence[Sample] = ()
+    samples: Sequence[Replications] = ()
     #: Set where the frames cannot be worked out from ``samples``.
     stored_figures: pd.DataFrame | None = None
     stored_frequencies: pd.DataFrame | None = None
 
     @classmethod
     def of(
-        cls, samples: Sequence[Sample], points: Sequence[Point], reps: int, seed: int, own_measures: bool
+        cls,
+        samples: Sequence[Replications],
+        points: Sequence[GridPoint],
+        reps: int,
+        seed: int,
+        own_measures: bool,
     ) -> "Results":
         labels = [{name: label(value) for name, value in point.items()} for point in points]
         if not own_measures:
             return cls(reps, seed, labels, samples)
         rows = [figure for sample in samples for figure in measures.own_figures(sample, reps)]
-        return cls(reps, seed, labels, stored_figures=_frame(rows, measures.Figure))
+        return cls(reps, seed, labels, stored_figures=_frame(rows, measures.Estimated))
 
     @cached_property
     def figures(self) -> pd.DataFrame:
         if self.stored_figures is not None:
             return self.stored_figures
         return _frame(
-            [row for sample in self.samples for row in measures.standard_figures(sample)], measures.Figure
+            [row for sample in self.samples for row in measures.standard_figures(sample)], measures.Estimated
         )
 
     @cached_property
@@ -79,9 +84,9 @@ class Results:
             keys = (map(label, header[name][column]) for column in kind._fields[:-2])
             return _frame(list(zip(*keys, *next(remaining).T, strict=True)), kind)
 
-        figures, frequencies = frame("figures", measures.Figure), frame("frequencies", measures.Frequency)
+        figures, frequencies = frame("figures", measures.Estimated), frame("frequencies", measures.Frequency)
         samples = [
-            Sample(
+            Replications(
                 tuple(sample["numbers"]),
                 tuple(sample["params"]),
                 tuple(sample["moments"]),

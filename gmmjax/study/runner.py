@@ -9,19 +9,19 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gmmjax.choices.compute import Compute
-from gmmjax.engine.devices import run_tasks
+from gmmjax.engine.runtime.devices import run_tasks
 from gmmjax.progress import tracked
-from gmmjax.study.checkpoints import Checkpoint
 from gmmjax.study.experiment import Columns
 from gmmjax.study.kernel import Replicator, Span
-from gmmjax.study.preparation import Prepared
+from gmmjax.study.preparation import GridGroup
+from gmmjax.study.storage.checkpoints import Checkpoint
 
 #: A study is cut into about this many parts. A part is what a checkpoint file holds, and a kill loses.
 _PARTS = 64
 _FEWEST_PARTS = 4
 
 
-class Sample(NamedTuple):
+class Replications(NamedTuple):
     """The results at a group of grid points."""
 
     numbers: tuple[int, ...]
@@ -32,20 +32,20 @@ class Sample(NamedTuple):
 
 
 class _Work(NamedTuple):
-    prepared: Prepared
+    prepared: GridGroup
     stored: dict[Span, Columns]
     #: The parts still to run, each with its tasks.
     missing: dict[Span, list[Span]]
 
 
 def run_study(
-    groups: Sequence[Prepared],
+    groups: Sequence[GridGroup],
     reps: int,
     compute: Compute,
     checkpoint: Checkpoint | None = None,
     progress: bool | None = None,
     label: str = "Simulating",
-) -> list[Sample]:
+) -> list[Replications]:
     """Each group's results. With a checkpoint, stored parts are reused and new ones written as they end."""
     if checkpoint:
         checkpoint.claim(groups)
@@ -69,11 +69,11 @@ def run_study(
                 if checkpoint:
                     checkpoint.write(group, part, parts[part])
             columns = _combined([parts.pop(part) for part in sorted(parts)], group.kernel)
-            samples.append(Sample(group.numbers, group.names.params, group.names.moments, columns))
+            samples.append(Replications(group.numbers, group.names.params, group.names.moments, columns))
     return samples
 
 
-def _run_part(group: Prepared, compute: Compute, part: Span) -> Columns:
+def _run_part(group: GridGroup, compute: Compute, part: Span) -> Columns:
     work = _Work(group, {}, {part: _tasks(part, group.kernel)})
     return _combined(list(_results([work], compute)), group.kernel)
 

@@ -7,17 +7,17 @@ from typing import Any
 import jax
 from jax.extend.core import Literal
 
-from gmmjax.engine.identity import describe
+from gmmjax.engine.runtime.content_hash import describe
 from gmmjax.errors import InputError
 from gmmjax.study.experiment import Experiment
-from gmmjax.study.grid import Point
+from gmmjax.study.grid import GridPoint
 
 _REMEDY = (
     "Draw from the key with jax.random, as in jax.random.normal(key, (n, k)), and not with numpy.random."
 )
 
 
-def check_randomness(experiment: Experiment, point: Point) -> None:
+def check_randomness(experiment: Experiment, point: GridPoint) -> None:
     """A draw is traced once, so NumPy's random numbers would be the same in every replication."""
 
     def trace() -> Any:

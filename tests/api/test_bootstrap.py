@@ -9,7 +9,7 @@ import pytest
 from scipy.linalg import orth
 
 import gmmjax as gj
-from gmmjax.inference.resampling import Resampling
+from gmmjax.inference.resampling.bootstrap import Resampling
 from tests import plain
 
 N, REPS, SEED = 120, 25, 3

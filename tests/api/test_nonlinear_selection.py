@@ -7,8 +7,8 @@ import pytest
 
 import gmmjax as gj
 from gmmjax.engine.covariance import Layout
-from gmmjax.engine.nonlinear import NonlinearProblem
-from gmmjax.engine.tuning import Tuning
+from gmmjax.engine.nonlinear.problem import NonlinearProblem
+from gmmjax.engine.runtime.tuning import Tuning
 from tests import nonlinear as slow
 from tests.nonlinear import INSTRUMENTS, exponential_frame, exponential_model
 
@@ -19,7 +19,7 @@ VALID = ["const", "z1", "z2"]
 @pytest.fixture
 def in_haste(monkeypatch):
     """Optimised code takes longer to make than to run here, and no set needs the second optimiser."""
-    monkeypatch.setattr(Tuning, "is_brief", lambda *_: True)
+    monkeypatch.setattr(Tuning, "wants_fast_compile", lambda *_: True)
     monkeypatch.setattr(NonlinearProblem, "second_try", lambda _: None)
 
 

@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import gmmjax as gj
-from gmmjax.engine.tuning import Tuning
-from gmmjax.inference.splitting import Splitter
+from gmmjax.engine.runtime.tuning import Tuning
+from gmmjax.inference.resampling.splitting import Splitter
 from tests import plain
 
 N = 120
@@ -83,7 +83,7 @@ def test_effects_are_absorbed_within_each_part_in_a_study_too():
 def test_it_covers_in_shins_weakest_design(monkeypatch):
     """On the same rows, the same selection covers 0.734 (his Table 5.8)."""
     # Optimised code would take longer to make than to run.
-    monkeypatch.setattr(Tuning, "is_brief", lambda *_: True)
+    monkeypatch.setattr(Tuning, "wants_fast_compile", lambda *_: True)
     design, reps = gj.GaussianIV(100, np.sqrt(8 / 100) * np.eye(8)[0], rho=0.9), 4000
     study = gj.simulate(design, gj.SplitSample("rmsc", cov="homoskedastic"), reps=reps)
     figures = study.summary().set_index("measure")["value"]

@@ -3,7 +3,7 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from gmmjax.engine.eigen import largest_eigenvalue
+from gmmjax.engine.algebra.eigen import largest_eigenvalue
 
 largest = jax.jit(largest_eigenvalue)
 # Few distinct values, so that repeated and zero eigenvalues are common.

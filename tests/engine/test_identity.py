@@ -6,8 +6,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from gmmjax.engine.identity import describe, facts
-from gmmjax.engine.memo import Memo
+from gmmjax.engine.runtime.content_hash import describe, facts
+from gmmjax.engine.runtime.memo import Memo
 
 PREAMBLE = "import dataclasses, enum, fractions, functools, types, jax, jax.numpy as jnp, numpy as np\n"
 

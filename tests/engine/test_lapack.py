@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 
 import gmmjax as gj
-from gmmjax.engine.lapack import lowered_in_small_batches
-from gmmjax.engine.tuning import compiler_options
+from gmmjax.engine.runtime.lapack import lowered_in_small_batches
+from gmmjax.engine.runtime.tuning import compiler_options
 from tests.study.designs import in_haste, replayed
 
 
@@ -30,7 +30,7 @@ def test_large_batches_are_cut_and_give_the_same_numbers():
     a, b = rng.normal(size=(7, 43, 9, 6)), rng.normal(size=(7, 43, 6, 2))
     with jax.enable_x64(True):
         lowered = lowered_in_small_batches(jax.jit(routines).trace(a, b))
-        found = jax.device_get(lowered.compile(compiler_options("cpu", brief=True))(a, b))
+        found = jax.device_get(lowered.compile(compiler_options("cpu", fast_compile=True))(a, b))
         expected = in_haste(routines, a, b)
     jax.tree.map(lambda x, y: np.testing.assert_allclose(x, y, rtol=1e-8, atol=1e-11), found, expected)
     shapes = re.findall(r"custom_call @lapack.*? : \(tensor<([\dx]+)xf64>", lowered.as_text())

@@ -12,10 +12,10 @@ from hypothesis import strategies as st
 
 import gmmjax as gj
 from gmmjax.choices.method import Method
-from gmmjax.engine import levenberg
 from gmmjax.engine.arrays import cast_floats
-from gmmjax.engine.devices import run_once
 from gmmjax.engine.records import Status
+from gmmjax.engine.runtime.devices import run_once
+from gmmjax.engine.solvers import levenberg
 from tests import nonlinear as slow
 from tests.nonlinear import INSTRUMENTS, exponential_frame, exponential_model
 
@@ -28,7 +28,7 @@ WEIGHT = np.diag([1.0, 4, 0.5, 2, 3]) + 0.2
 @dataclass(frozen=True)
 class Fitted:
     dtype: str = "float64"
-    brief = True
+    fast_compile = True
 
     def __call__(self, problem, masks):
         return cast_floats(problem, self.dtype).fit(masks, len(masks))

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from scipy.stats import chi2
 
 from gmmjax.engine.covariance import Layout
-from gmmjax.engine.resampling import Blocks, Clusters
+from gmmjax.engine.sampling.resampling import Blocks, Clusters
 
 REPS = 2000
 

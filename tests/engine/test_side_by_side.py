@@ -1,7 +1,7 @@
 import jax
 import numpy as np
 
-from gmmjax.engine.side_by_side import side_by_side
+from gmmjax.engine.runtime.side_by_side import side_by_side
 
 
 def test_any_nesting_of_vmaps_gives_the_plain_products():

@@ -7,7 +7,7 @@ import pytest
 import gmmjax as gj
 from gmmjax.choices.method import Method
 from gmmjax.engine.arrays import in_float64
-from gmmjax.inference.anderson_rubin import ar_measures
+from gmmjax.inference.weak_iv.in_studies import ar_measures
 from tests.inference.samples import iv_frame, iv_model
 from tests.nonlinear import exponential_model
 

@@ -5,7 +5,7 @@ from scipy.stats import chi2
 
 import gmmjax as gj
 from gmmjax.choices.method import Method
-from gmmjax.inference.stock_wright import stock_wright_grid, stock_wright_test
+from gmmjax.inference.weak_iv.stock_wright import stock_wright_grid, stock_wright_test
 from tests.nonlinear import INSTRUMENTS, exponential_frame, exponential_model, exponential_rows
 
 METHOD = Method.of("two_step", "robust")

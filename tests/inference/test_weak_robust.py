@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from scipy.optimize import minimize_scalar
 
 import gmmjax as gj
-from gmmjax.inference.conditional import clr_tail
+from gmmjax.inference.weak_iv.conditional import clr_tail
 from tests.inference.samples import COVARIANCES, iv_frame, iv_model, residuals
 
 

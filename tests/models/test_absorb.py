@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 import gmmjax as gj
 from gmmjax.engine.covariance import Layout
-from gmmjax.models import absorb
+from gmmjax.models.inputs import absorb
 from tests.models.samples import FORMULA, assert_same_fit, panel
 
 FRAME = panel().eval("region = firm // 8")

@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 import gmmjax as gj
-from gmmjax.engine.wishart import chi_square
+from gmmjax.engine.sampling.wishart import chi_square
 from tests.study.designs import drawn_rows, in_haste
 
 DRAWS = 10_000

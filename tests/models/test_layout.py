@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 import gmmjax as gj
-from gmmjax.models.layout import layout_of
+from gmmjax.models.inputs.layout import layout_of
 from tests.models.samples import FORMULA, assert_same_fit, panel
 from tests.peers import hall_frame
 

@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 import gmmjax as gj
-from gmmjax.inference.strength import conditional_f
+from gmmjax.inference.diagnostics.strength import conditional_f
 from tests.inference.samples import COVARIANCES, iv_frame, iv_model, residuals
 from tests.nonlinear import exponential_model
 

@@ -10,4 +10,4 @@ def screened(monkeypatch):
 @pytest.fixture
 def unrolled(screened, monkeypatch):
     """Use the kernels that only a long search would get, but compile them in haste."""
-    monkeypatch.setattr("gmmjax.engine.tuning.Tuning.unrolls", lambda *_, **__: True)
+    monkeypatch.setattr("gmmjax.engine.runtime.tuning.Tuning.unrolls", lambda *_, **__: True)

@@ -12,7 +12,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import gmmjax as gj
-from gmmjax.engine.tiled import TiledPlan
+from gmmjax.engine.linear.tiled import TiledPlan
 from tests import plain
 
 K = 8

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import gmmjax as gj
-from gmmjax.engine.tuning import compiler_options
+from gmmjax.engine.runtime.tuning import compiler_options
 
 PI = np.array([0.6, 0.4, 0.2, 0.0, 0.0, 0.0])
 
@@ -50,7 +50,7 @@ def drawn_rows(draw, reps, double=True):
 
 
 def in_haste(function, *arguments):
-    compiled = jax.jit(function).lower(*arguments).compile(compiler_options("cpu", brief=True))
+    compiled = jax.jit(function).lower(*arguments).compile(compiler_options("cpu", fast_compile=True))
     return jax.device_get(compiled(*arguments))
 
 

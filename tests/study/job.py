@@ -11,7 +11,7 @@ import numpy as np
 
 import gmmjax as gj
 from gmmjax.cli.options.hardware import Hosts
-from gmmjax.engine import devices
+from gmmjax.engine.runtime import devices
 from tests.study.designs import six_instruments
 
 

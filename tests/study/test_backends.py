@@ -9,8 +9,8 @@ import pytest
 from jax.sharding import Mesh
 
 import gmmjax as gj
-from gmmjax.engine import devices, tuning
-from gmmjax.engine.tuning import Tuning, compiler_options
+from gmmjax.engine.runtime import devices, tuning
+from gmmjax.engine.runtime.tuning import Tuning, compiler_options
 from gmmjax.study.experiment import Experiment
 from gmmjax.study.grid import points_of
 from gmmjax.study.kernel import Span
@@ -98,11 +98,11 @@ def test_a_compiled_study_stays_within_the_memory_limit(gpu):
     )
     with jax.enable_x64(True):
         lowered = devices.program(group.kernel).lower(group.inputs, Span(0, 1))
-        used = lowered.compile(compiler_options("cpu", brief=True)).memory_analysis()
+        used = lowered.compile(compiler_options("cpu", fast_compile=True)).memory_analysis()
     assert 2**20 < used.temp_size_in_bytes + used.output_size_in_bytes < 16 * 2**20
 
 
 @pytest.mark.parametrize("backend", ["gpu", "tpu"])
 def test_tuning_for_a_cpu_stays_off_other_backends(backend):
-    assert compiler_options(backend) == compiler_options(backend, brief=True) == {}
+    assert compiler_options(backend) == compiler_options(backend, fast_compile=True) == {}
     assert Tuning.of(gj.Compute(), backend=backend).block_bytes > 64 * 2**20

@@ -15,8 +15,9 @@ import pandas as pd
 import pytest
 
 import gmmjax as gj
-from gmmjax.engine import identity
-from gmmjax.study import archive, fingerprint, preparation, runner
+from gmmjax.engine.runtime import content_hash as identity
+from gmmjax.study import preparation, runner
+from gmmjax.study.storage import archive, fingerprint
 from tests.study.designs import saved_bytes
 
 SCRIPT = """

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from gmmjax.study.measures import frequencies, quantile_of, standard_figures
-from gmmjax.study.runner import Sample
+from gmmjax.study.runner import Replications
 
 
 def sample(reps, points):
@@ -22,7 +22,7 @@ def sample(reps, points):
         "coverage": abs(estimate - 1.8) < 1.5,
         "width": rng.lognormal(size=estimate.shape),
     }
-    return Sample(tuple(range(points)), ("b",), ("z1", "z2"), {("p", k): v for k, v in fields.items()})
+    return Replications(tuple(range(points)), ("b",), ("z1", "z2"), {("p", k): v for k, v in fields.items()})
 
 
 def test_the_figures_follow_their_formulas():

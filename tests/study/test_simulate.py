@@ -8,7 +8,7 @@ import pytest
 from scipy import stats
 
 import gmmjax as gj
-from gmmjax.engine import devices
+from gmmjax.engine.runtime import devices
 from tests.study.designs import MEAN, figure, replayed, six_instruments, tiny
 
 SEED, REPS, STRENGTHS = 2**40 + 3, 12, [0.5, 1.5]

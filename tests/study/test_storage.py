@@ -11,7 +11,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import gmmjax as gj
-from gmmjax.study import archive
+from gmmjax.study.storage import archive
 from tests.study.designs import MEAN, figure, saved_bytes, tiny
 from tests.study.stored.design import ARGUMENTS
 

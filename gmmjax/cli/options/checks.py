@@ -43,7 +43,7 @@ class Checks:
         tests = [fit.wald_test(equations) for equations in self.wald or ()]
         tests += [fit.c_stat(names_in(names)) for names in self.c_test or ()]
         if self.null is not None:
-            from gmmjax.report.diagnostic_summary import robust_tests
+            from gmmjax.report.fit.diagnostic_summary import robust_tests
 
             values = self._null_values(fit._model._names.params)
             tests += [getattr(fit, f"{name}_test")(values) for name in robust_tests(fit)]

@@ -1,0 +1,1 @@
+"""Weights for averaging estimates."""

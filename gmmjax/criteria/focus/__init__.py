@@ -1,0 +1,1 @@
+"""Criteria that weigh bias against variance for one target."""

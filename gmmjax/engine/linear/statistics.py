@@ -1,0 +1,115 @@
+"""A linear model's statistics, and the per-set record that the sweep and the weighted engine share."""
+
+from dataclasses import dataclass, field, replace
+
+import jax
+import jax.numpy as jnp
+
+from gmmjax.choices.method import Method
+from gmmjax.engine.algebra import linalg
+from gmmjax.engine.arrays import Array
+from gmmjax.engine.linear.moment_covariance import MomentCovariance
+from gmmjax.engine.records import SetFit, Status, first_failure
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class LinearStatistics:
+    """Mean cross-products in the coordinates of ``Standardized``, with w = [X, kept controls, y]."""
+
+    zz: Array
+    zw: Array
+    ww: Array
+    #: The inverse of the first-step weight; ``None`` for 2SLS's, which is ``zz``.
+    first: Array
+    #: ``None`` under homoskedasticity.
+    s: MomentCovariance | None
+    #: S with the other centring, where something asks for it.
+    s_other_centring: MomentCovariance | None
+    to_coefficients: Array
+    x_scale: Array
+    y_scale: Array
+    nobs: Array
+    #: The rank that S can reach is below this: the number of clusters, or infinity.
+    n_clusters: Array
+    bandwidth: Array
+    method: Method = field(metadata={"static": True})
+    n_params: int = field(metadata={"static": True})
+    n_retained: int = field(metadata={"static": True})
+    #: Controls and absorbed effects, kept or not: what they cost in degrees of freedom.
+    n_exogenous: int = field(metadata={"static": True})
+
+    @property
+    def n_moments(self) -> int:
+        return self.zz.shape[0] - self.n_retained
+
+    def coefficients(self, theta: Array) -> Array:
+        return self.to_coefficients[:, :-1] @ theta + self.to_coefficients[:, -1]
+
+    def k_class(self, projected: Array, size: Array) -> linalg.Regression:
+        """2SLS, LIML or Fuller from ``projected`` = W'PW / n. ``inverse`` is (X'(I - kappa M)X / n)^-1."""
+        if not self.method.uses_liml_root:
+            return linalg.regress(projected)
+        root = jnp.where(size > self.n_params, linalg.smallest_root(projected, self.ww), 0)
+        fuller = getattr(self.method.estimator, "fuller", 0)
+        excess = root / (1 - root) - fuller / (self.nobs - size - self.n_exogenous)
+        return linalg.regress(projected - excess * (self.ww[..., None] - projected))
+
+    def homoskedastic_fits(self, projected: linalg.Entries, size: Array, included: Array) -> SetFit:
+        """The whole record from ``projected`` alone, which is NaN for a singular set."""
+        two_sls = linalg.regress(projected)
+        estimate, distance = two_sls, two_sls.remainder
+        if self.method.uses_liml_root:
+            estimate = self.k_class(linalg.stacked(projected), size)
+            distance = linalg.residual_form(projected, estimate.coef)
+        sigma2 = linalg.residual_form(self.ww, estimate.coef)
+        # Homoskedastic CUE is LIML with GMM's variance.
+        bread = estimate if hasattr(self.method.estimator, "fuller") else two_sls
+        sargan = self.nobs * distance / sigma2
+        status = first_failure(
+            (~jnp.isnan(projected[0][0]), Status.SINGULAR),
+            (two_sls.identified & estimate.identified & (size >= self.n_params), Status.UNDERIDENTIFIED),
+            (sigma2 < jnp.inf, Status.NONFINITE),
+        )
+        variance = sigma2 * bread.inverse
+        fits = self.record(estimate.coef, variance, sargan, sargan, projected, size, included, status)
+        # The same determinant without the matrix, which would stop the sweep's last levels from fusing.
+        return fits if self.n_retained else replace(fits, _det=sigma2**self.n_params * bread.det)
+
+    def record(
+        self,
+        theta: Array,
+        variance: Array,
+        j_stat: Array,
+        objective: Array,
+        projected: linalg.Entries,
+        size: Array,
+        included: Array,
+        status: Array,
+    ) -> SetFit:
+        """Put a block of fits in the user's units. XLA drops whatever no criterion reads."""
+        p = self.n_params
+        unit = self.y_scale / self.x_scale
+        explained, xx = linalg.stacked(projected, p), self.ww[:p, :p]
+        canonical = linalg.smallest_root(explained, xx)
+        controls = self.to_coefficients[:-p]
+        overidentified = size > p
+        return SetFit(
+            params=theta[:p] * unit[:, None] + self.to_coefficients[-p:, -1:],
+            variance=variance[:p, :p] * jnp.outer(unit, unit)[..., None],
+            j_stat=jnp.where(overidentified, jnp.maximum(j_stat, 0), 0),
+            objective=jnp.where(overidentified, jnp.maximum(objective, 0), 0),
+            size=size,
+            included=included,
+            status=status,
+            nobs=self.nobs,
+            bandwidth=self.bandwidth,
+            n_params=p,
+            _det=linalg.determinant(variance[:p, :p]),
+            _log_det_unit=2 * jnp.log(unit).sum(),
+            _controls=controls[:, :-1] @ theta + controls[:, -1:] if self.n_retained else None,
+            _unexplained=linalg.determinant(xx[..., None] - explained) / linalg.determinant(xx),
+            sigma2=linalg.residual_form(self.ww, theta) * self.y_scale**2,
+            explained=explained * jnp.outer(self.x_scale, self.x_scale)[..., None],
+            cragg_donald=canonical / (1 - canonical) * (self.nobs - size - self.n_exogenous) / size,
+        )

@@ -1,0 +1,1 @@
+"""The kernels of models with a user's moment function."""

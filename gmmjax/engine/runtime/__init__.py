@@ -1,0 +1,1 @@
+"""Compiling and running kernels: devices, block sizes, batching and caches."""

@@ -1,0 +1,160 @@
+"""Block sizes and compiler settings for each backend. Every hardware-specific choice is here."""
+
+import math
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass
+from functools import cache
+from typing import Any
+
+import jax
+import jaxlib
+
+from gmmjax.choices.compute import Compute
+
+_TRIED_ON = ("0.10.",)
+#: Half a typical L2 cache: a block's input and output must both fit.
+_CPU_BLOCK_BYTES = 2**19
+_DEFAULT_MEMORY = 2**30
+#: A block's largest array is taken to be this share of all that is live at once.
+_LIVE_ARRAYS = 8
+#: Fewer lanes than this leave the vector units idle.
+_FEWEST_LANES = 16
+#: Above this many fits, unrolling saves more time than its compilation takes.
+_UNROLL_FROM = 200_000
+#: Up to this much work, optimising the machine code takes more time than it saves.
+_FAST_COMPILE_UP_TO = 60_000
+#: Work is counted in linear fits of this many moments. Other work counts by the memory that it writes.
+_STANDARD_WIDTH = 12
+_ITERATIVE_COST = 500
+_SWEPT_COST = 1 / 64
+_BYTES_LIKE_ONE_FIT = 10_000
+#: A block of grid points should do this many times the work that it repeats for the next block.
+_AMORTISED = 8
+#: Caps the sets that one block of replications searches: about a million on a CPU.
+_SETS_PER_BYTE = 2
+_MOST_BLOCKS_IN_TASK = 32
+_FEW_ROWS = 50_000
+
+
+def compiler_options(backend: str, fast_compile: bool = False) -> dict[str, Any]:
+    """XLA settings that help on a CPU. ``fast_compile`` skips optimisation, for kernels that run little.
+
+    They reach into the compiler, so only the releases that they were tried on get them.
+    """
+    if backend != "cpu" or not jaxlib.__version__.startswith(_TRIED_ON):
+        return {}
+    # Its library pays for matrix products alone; for small sums it is several times slower than fused loops.
+    library = "" if fast_compile else "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"
+    options: dict[str, Any] = {"xla_cpu_experimental_ynn_fusion_type": library}
+    # Our threads share out the blocks, so splitting each small loop again only costs time.
+    passes = ["cpu-parallel-task-assigner"]
+    if fast_compile:
+        options |= {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 0}
+        options |= {"xla_cpu_parallel_codegen_split_count": 1}
+    else:
+        # The first would drop our optimisation barriers before fusion; the second cannot cope with them.
+        passes += ["cse_barrier_expander", "small-while-loop-hoisting"]
+    return options | {"xla_disable_hlo_passes": ",".join(passes)}
+
+
+def quiet_blas(nobs: int) -> AbstractContextManager[Any]:
+    """Keep NumPy's pass over a few rows on one thread.
+
+    Once woken, its BLAS threads spin for a tenth of a second, and take cores from the search that follows.
+    """
+    return _blas().limit(limits=1) if nobs <= _FEW_ROWS else nullcontext()
+
+
+@cache
+def _blas() -> Any:
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController().select(user_api="blas")
+
+
+def work_of(n_sets: int, width: int, iterative: bool = False, swept: bool = False) -> float:
+    """Roughly what it costs to fit these sets."""
+    if iterative:
+        return n_sets * _ITERATIVE_COST
+    return n_sets * (_SWEPT_COST if swept else max(width / _STANDARD_WIDTH, 0.8) ** 3)
+
+
+@dataclass(frozen=True)
+class Tuning:
+    """The sizes for one run."""
+
+    block_bytes: int
+    memory_bytes: int
+    precision: str = "float64"
+    #: The user's number of sets in a block.
+    block_size: int | None = None
+    #: How many data sets the kernel will see.
+    repeats: int = 1
+    #: The user's choice, if any.
+    unroll: bool | None = None
+
+    @classmethod
+    def of(cls, compute: Compute, repeats: int = 1, backend: str | None = None) -> "Tuning":
+        backend = backend or jax.default_backend()
+        memory = compute.memory_limit or _device_memory()
+        block = memory // _LIVE_ARRAYS
+        if backend == "cpu":
+            block = min(block, _CPU_BLOCK_BYTES)
+        return cls(block, memory, compute.precision, compute.block_size, repeats, compute.unroll)
+
+    def lanes(self, bytes_each: int, most: int) -> int:
+        """How many of ``most`` items to put in a block, spread evenly over the blocks."""
+        wanted = self.block_size or max(self.block_bytes // bytes_each, _FEWEST_LANES)
+        return _evenly(min(wanted, self.most_lanes(bytes_each)), most)
+
+    def most_lanes(self, bytes_each: int) -> int:
+        return max(1, self.memory_bytes // (_LIVE_ARRAYS * bytes_each))
+
+    def screens(self, bytes_each: int) -> int:
+        """How many data sets of a study to screen together."""
+        return _power_of_two(self.block_bytes // bytes_each)
+
+    def points(self, count: int, bytes_each: int, shared_work: float) -> int:
+        """How many grid points to run side by side. ``shared_work`` is their common work, in points."""
+        wanted = max(self.block_bytes // bytes_each, math.ceil(_AMORTISED * shared_work))
+        return _evenly(min(wanted, self.most_lanes(bytes_each)), count)
+
+    def replications(self, bytes_each: int, sets_each: int, most: int) -> int:
+        """How many replications to draw together: fewer where each is long, so that all workers get some."""
+        by_work = _SETS_PER_BYTE * self.block_bytes // max(sets_each, 1)
+        return _power_of_two(min(self.block_bytes // bytes_each, by_work, most))
+
+    def blocks_in_task(self, result_bytes: int) -> int:
+        return max(1, min(_MOST_BLOCKS_IN_TASK, self.block_bytes // result_bytes))
+
+    def wants_fast_compile(self, work: float, other_bytes: int = 0) -> bool:
+        """Whether the work is so little that compiling without optimisation is the faster way through it."""
+        return (
+            not self.unroll
+            and (work + other_bytes / _BYTES_LIKE_ONE_FIT) * self.repeats <= _FAST_COMPILE_UP_TO
+        )
+
+    def unrolls(self, n_sets: int, swept: bool = False) -> bool:
+        if self.unroll is not None:
+            return self.unroll
+        # The sweep's fused levels add little to a full compilation.
+        return (
+            not self.wants_fast_compile(work_of(n_sets, 0, swept=True))
+            if swept
+            else n_sets * self.repeats >= _UNROLL_FROM
+        )
+
+
+def _evenly(size: int, count: int) -> int:
+    """The least block size that needs no more blocks for ``count`` items than ``size`` does."""
+    return -(-count // -(-count // max(size, 1)))
+
+
+def _power_of_two(most: int) -> int:
+    return 1 << max(most, 1).bit_length() - 1
+
+
+def _device_memory() -> int:
+    """Half of what the device has, which leaves room for the data and the results."""
+    stats = jax.local_devices()[0].memory_stats() or {}
+    return stats.get("bytes_limit", 2 * _DEFAULT_MEMORY) // 2

@@ -1,0 +1,1 @@
+"""Random draws: resamples of data, and normal cross-products."""

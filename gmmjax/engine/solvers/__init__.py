@@ -1,0 +1,1 @@
+"""Optimisers that work on a batch of problems."""

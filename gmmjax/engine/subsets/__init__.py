@@ -1,0 +1,1 @@
+"""The space of candidate sets, its division into blocks, and the shortlist of its best sets."""

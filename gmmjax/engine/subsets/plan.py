@@ -1,0 +1,176 @@
+"""How a space of sets is cut into blocks, and the plan that fits them in order of size."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import lru_cache
+from itertools import combinations
+from typing import NamedTuple, Protocol, TypeVar
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from gmmjax.engine.arrays import Array, namespace
+from gmmjax.engine.problem import Problem
+from gmmjax.engine.records import SetFit, map_sets
+from gmmjax.engine.runtime.tuning import Tuning
+from gmmjax.engine.subsets.space import Space
+
+State = TypeVar("State")
+
+#: Each width is a kernel of its own to compile.
+_MOST_WIDTHS = 5
+
+
+class SetBlock(NamedTuple):
+    """N tiles. A tile is a few sets that are computed together; each is one of the ``leaves``."""
+
+    #: Tile numbers (N,). Among sets of one size, a lower number is the earlier set.
+    tiles: Array
+    #: The size that a tile's leaves add to; 0 for padding, whose leaves must be ignored.
+    base_size: Array
+    #: ``(added size, fits)``, smallest first.
+    leaves: list[tuple[int, SetFit]]
+
+
+class Share(NamedTuple):
+    """Part ``index`` of ``count`` equal parts of the work."""
+
+    index: Array = 0
+    count: Array = 1
+
+    def of(self, n_blocks: int) -> tuple[Array, Array]:
+        return self.index * n_blocks // self.count, (self.index + 1) * n_blocks // self.count
+
+
+class Plan(Protocol):
+    @property
+    def space(self) -> Space: ...
+
+    @property
+    def n_blocks(self) -> int: ...
+
+    def block_bytes(self, problem: Problem) -> int:
+        """The size of a block's largest array."""
+
+    def fold(
+        self,
+        problem: Problem,
+        step: Callable[[State, SetBlock], State],
+        state: State,
+        share: Share,
+        allowed: Array = None,
+    ) -> State:
+        """Pass each block of a share through ``step``. Sets with a moment not ``allowed`` cannot succeed."""
+
+    def expand(self, tiles: Array) -> tuple[Array, Array]:
+        """The sets in these tiles: masks (k, M), and numbers (M,) that order the sets of one size."""
+
+    def fit_tiles(self, problem: Problem, tiles: Array) -> tuple[SetFit, Array]:
+        """The fits and the numbers of the sets in a few tiles."""
+
+
+class Segment(NamedTuple):
+    start: int
+    stop: int
+    width: int
+    lanes: int
+    #: The size of a block's largest array.
+    bytes: int
+
+    @property
+    def n_blocks(self) -> int:
+        return -(-(self.stop - self.start) // self.lanes)
+
+
+def segments_of(
+    space: Space, bytes_each: Callable[[int], int], tuning: Tuning, unroll: bool
+) -> tuple[Segment, ...]:
+    """Runs of sets that are padded to one width. Only unrolled kernels gain enough from several."""
+    segments, start = [], 0
+    for width in _best_widths(space) if unroll and space.listed is None else [space.width]:
+        stop = sum(count for size, count in space.counts.items() if size <= width)
+        lanes = tuning.lanes(bytes_each(width), stop - start)
+        segments.append(Segment(start, stop, width, lanes, lanes * bytes_each(width)))
+        start = stop
+    return tuple(segments)
+
+
+@dataclass(frozen=True)
+class SizePlan:
+    """Sets grouped by size, so that small sets do not pay for the largest. A tile is one set."""
+
+    space: Space
+    segments: tuple[Segment, ...]
+    unroll: bool
+
+    @classmethod
+    def of(cls, space: Space, problem: Problem, tuning: Tuning) -> "SizePlan":
+        unroll = tuning.unrolls(space.n_sets) and not problem.iterative
+        return cls(space, segments_of(space, problem.bytes_per_set, tuning, unroll), unroll)
+
+    @property
+    def n_blocks(self) -> int:
+        return sum(segment.n_blocks for segment in self.segments)
+
+    def block_bytes(self, problem: Problem) -> int:
+        return max(segment.bytes for segment in self.segments)
+
+    def fold(
+        self,
+        problem: Problem,
+        step: Callable[[State, SetBlock], State],
+        state: State,
+        share: Share,
+        allowed: Array = None,
+    ) -> State:
+        for segment in self.segments:
+
+            def visit(block: Array, state: State, segment: Segment = segment) -> State:
+                numbers = segment.start + block * segment.lanes + jnp.arange(segment.lanes)
+                masks = self.space.masks(jnp.minimum(numbers, segment.stop - 1))
+                fits = problem.fit(masks, segment.width, self.unroll)
+                real = numbers < segment.stop
+                if allowed is not None:
+                    real &= (allowed[:, None] | ~masks).all(0)
+                return step(state, SetBlock(numbers, jnp.where(real, fits.size, 0), [(0, fits)]))
+
+            state = lax.fori_loop(*share.of(segment.n_blocks), visit, state)
+        return state
+
+    def expand(self, tiles: Array) -> tuple[Array, Array]:
+        tiles = namespace(tiles).minimum(tiles, self.space.n_sets - 1)
+        return self.space.masks(tiles), tiles
+
+    def fit_tiles(self, problem: Problem, tiles: Array) -> tuple[SetFit, Array]:
+        masks, numbers = self.expand(tiles)
+        return problem.fit(masks, self.space.width), numbers
+
+
+def fit_in_blocks(problem: Problem, masks: Array, width: int, lanes: int, unroll: bool = False) -> SetFit:
+    """``problem.fit`` on ``masks`` (k, N), ``lanes`` sets at a time."""
+    k, count = masks.shape
+    if count <= lanes:
+        return problem.fit(masks, width, unroll)
+    blocks = jnp.pad(masks, ((0, 0), (0, -count % lanes)), mode="edge").reshape(k, -1, lanes).swapaxes(0, 1)
+    fits = lax.map(lambda block: problem.fit(block, width, unroll), blocks)
+    fits = map_sets(
+        lambda values: jnp.moveaxis(values, 0, -2).reshape(*values.shape[1:-1], -1)[..., :count], fits
+    )
+    return replace(fits, nobs=fits.nobs[0], bandwidth=fits.bandwidth[0], _log_det_unit=fits._log_det_unit[0])
+
+
+@lru_cache(maxsize=64)
+def _best_widths(space: Space) -> list[int]:
+    """The few widths that do the least work when each set is padded to the next one."""
+    counts = space.counts
+    sizes = np.array(list(counts))
+    weights = np.array(list(counts.values()), float)
+    common = sorted(sorted(sizes[:-1].tolist(), key=lambda size: -counts[size])[:12])
+
+    def work(widths: tuple[int, ...]) -> float:
+        padded = np.array(widths)[np.searchsorted(widths, sizes)]
+        return float(weights @ (padded + 2.0) ** 2.5)
+
+    choices = combinations(common, min(len(common), _MOST_WIDTHS - 1))
+    return list(min(((*choice, int(sizes[-1])) for choice in choices), key=work))

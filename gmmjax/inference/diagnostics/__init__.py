@@ -1,0 +1,1 @@
+"""Tests of instrument strength, validity and exogeneity."""

@@ -1,0 +1,182 @@
+"""The regression of ``[X y]`` on one set of instruments, which every linear diagnostic starts from. NumPy."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from gmmjax.choices.covariances import Cluster, Homoskedastic
+from gmmjax.choices.method import Method
+from gmmjax.engine.algebra.linalg import pivot_tolerance
+from gmmjax.engine.arrays import Array, in_float64, namespace
+from gmmjax.engine.covariance import LongRun
+from gmmjax.errors import counted
+from gmmjax.inference.hypothesis import UndefinedError
+from gmmjax.models.linear.fit import one_set
+from gmmjax.models.linear.model import LinearIV, on_host
+from gmmjax.models.linear.one_set import SingularCovarianceError, cholesky
+
+#: A column of mean square 1 that has less than this left is rounding error.
+NOTHING_LEFT = 1e-20
+TOLERANCE = pivot_tolerance(np.dtype(float))
+
+
+def corrected_nobs(
+    model: LinearIV, method: Method, nobs: Array, n_columns: Array, n_clusters: Array
+) -> Array:
+    """What stands for n in the Wald statistic of a regression on ``n_columns`` and the controls."""
+    left = nobs - n_columns - len(model._names.controls) - model._n_absorbed
+    if not isinstance(method.cov, Cluster):
+        return left
+    return (left + model._n_nested) * nobs / (nobs - 1) * (1 - 1 / n_clusters)
+
+
+@dataclass(frozen=True)
+class ReducedForm:
+    """Weighted rows with the controls and absorbed effects taken out, in the scale of ``Standardized``."""
+
+    model: LinearIV
+    method: Method
+    instruments: tuple[str, ...]
+    #: Shape (n, k), with ``z'z / n`` the identity.
+    z: np.ndarray
+    #: ``[X y]``.
+    w: np.ndarray
+    long_run: LongRun
+    #: Maps coefficients on ``z`` to those on the user's instruments.
+    to_instruments: np.ndarray
+    x_scale: np.ndarray
+    #: The user's coefficients are ``origin + unit * theta``.
+    origin: np.ndarray
+    unit: np.ndarray
+    perfect_fit: bool
+
+    @classmethod
+    @in_float64
+    def of(cls, model: LinearIV, mask: np.ndarray, method: Method, perfect_fit: bool) -> "ReducedForm":
+        model = model if namespace(model) is np else on_host(model)
+        sample = model._sample(method)
+        (data, triangle), rows = one_set(sample, mask), sample.rows
+        z_scale = np.diag(rows.to_instruments[: len(mask), data.n_controls :])[mask]
+        return cls(
+            model=model,
+            method=method,
+            instruments=model._names.of_mask(mask),
+            z=np.ascontiguousarray(data.z[:, : data.k]),
+            w=rows.w,
+            long_run=sample.long_run,
+            to_instruments=np.linalg.inv(triangle) / z_scale[:, None],
+            x_scale=rows.x_scale,
+            origin=rows.to_coefficients[-data.p :, -1],
+            unit=rows.y_scale / rows.x_scale,
+            perfect_fit=perfect_fit,
+        )
+
+    @property
+    def regressors(self) -> tuple[str, ...]:
+        return self.model._names.params
+
+    @property
+    def k(self) -> int:
+        return self.z.shape[1]
+
+    @property
+    def p(self) -> int:
+        return self.w.shape[1] - 1
+
+    @cached_property
+    def nobs(self) -> int:
+        return int(self.model.nobs)
+
+    @cached_property
+    def n_clusters(self) -> float:
+        return float(self.long_run.n_clusters())
+
+    @cached_property
+    def zw(self) -> np.ndarray:
+        """The coefficients, which are also the mean moments."""
+        return self.z.T @ self.w / self.nobs
+
+    @cached_property
+    def ww(self) -> np.ndarray:
+        return self.w.T @ self.w / self.nobs
+
+    @cached_property
+    def residuals(self) -> np.ndarray:
+        return self.w - self.z @ self.zw
+
+    @cached_property
+    def omega(self) -> np.ndarray:
+        """The residuals' mean cross-products."""
+        return self.residuals.T @ self.residuals / self.nobs
+
+    def classical_df(self, n_columns: int) -> int:
+        """The residual degrees of freedom of a regression on ``n_columns`` and the controls."""
+        return self.nobs - n_columns - len(self.model._names.controls) - self.model._n_absorbed
+
+    def df(self, n_columns: int) -> int:
+        """The denominator's degrees of freedom of an F test in that regression."""
+        clustered = isinstance(self.method.cov, Cluster)
+        return int(self.n_clusters) - 1 if clustered else self.classical_df(n_columns)
+
+    def corrected_nobs(self, n_columns: int) -> float:
+        return corrected_nobs(self.model, self.method, self.nobs, n_columns, self.n_clusters)
+
+    def covariance(self, errors: np.ndarray, z: np.ndarray | None = None, center: bool = False) -> np.ndarray:
+        """S of the moments ``z * errors[:, a]``, shape (r, k, r, k) for ``errors`` (n, r)."""
+        z = self.z if z is None else z
+        (n, r), k = errors.shape, z.shape[1]
+        if isinstance(self.method.cov, Homoskedastic):
+            s = np.kron(errors.T @ errors, z.T @ z) / self.nobs**2
+        else:
+            s = self.long_run.centred(center)((errors[:, :, None] * z[:, None]).reshape(n, -1))
+        return s.reshape(r, k, r, k)
+
+    def whitener(self, errors: np.ndarray, z: np.ndarray | None = None, center: bool = False) -> np.ndarray:
+        """A with A'A the inverse of S, for the moments ``z * errors``. ``z`` is orthonormal."""
+        self.require_clusters(self.k if z is None else z.shape[1])
+        size = errors @ errors / self.nobs
+        if size <= NOTHING_LEFT:
+            raise UndefinedError("the instruments leave no residual")
+        return inverse_root(self.covariance(errors[:, None], z, center)[0, :, 0], size)
+
+    def distance(
+        self, g: np.ndarray, errors: np.ndarray, z: np.ndarray | None = None, center: bool = False
+    ) -> float:
+        """g' S^-1 g."""
+        return float(np.sum((self.whitener(errors, z, center) @ g) ** 2))
+
+    def span(self, columns: np.ndarray) -> np.ndarray:
+        """An orthonormal basis of what is left of columns whose mean square was 1. It may have fewer."""
+        basis, lengths, _ = np.linalg.svd(columns, full_matrices=False)
+        return basis[:, lengths**2 > TOLERANCE * self.nobs] * np.sqrt(self.nobs)
+
+    def require_clusters(self, n_moments: int) -> None:
+        if self.n_clusters <= n_moments:
+            raise UndefinedError(
+                f"too few clusters: {int(self.n_clusters):,} for {counted(n_moments, 'moment')}"
+            )
+
+    def require_errors(self) -> None:
+        if self.perfect_fit:
+            raise UndefinedError("the model fits perfectly")
+
+
+def inverse_root(s: np.ndarray, size: float) -> np.ndarray:
+    """A with A'A the inverse of ``s``. Pivots are judged against ``size``, the errors' mean square."""
+    try:
+        return np.linalg.inv(cholesky(s, TOLERANCE * size))
+    except SingularCovarianceError:
+        raise UndefinedError("the covariance of the moments is singular") from None
+
+
+def least_distance(table: np.ndarray) -> float:
+    """The least squared length of ``table @ (-theta, 1)``."""
+    basis = np.linalg.qr(table[:, :-1])[0]
+    return float(np.sum((table[:, -1] - basis @ (basis.T @ table[:, -1])) ** 2))
+
+
+def two_sls_weights(table: np.ndarray) -> np.ndarray:
+    """The ``(-theta, 1)`` that attains :func:`least_distance`."""
+    basis, triangle = np.linalg.qr(table[:, :-1])
+    return np.append(-np.linalg.solve(triangle, basis.T @ table[:, -1]), 1)

@@ -1,0 +1,1 @@
+"""Intervals and risks that allow for selection or averaging."""

@@ -1,0 +1,1 @@
+"""The bootstrap's resamples, and split samples."""

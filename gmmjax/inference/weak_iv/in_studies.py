@@ -1,0 +1,119 @@
+"""The Anderson-Rubin set inside a study: whether it covers the truth, its shape and its width."""
+
+from dataclasses import dataclass
+
+import jax.numpy as jnp
+import numpy as np
+from jax.custom_batching import sequential_vmap
+
+from gmmjax.choices.covariances import Cluster
+from gmmjax.engine.algebra import linalg
+from gmmjax.engine.arrays import Array, chi2_quantile
+from gmmjax.engine.linear.statistics import LinearStatistics
+from gmmjax.engine.problem import Problem
+from gmmjax.inference.diagnostics.reduced_form import corrected_nobs
+from gmmjax.inference.interval import Chosen, Interval
+from gmmjax.inference.weak_iv.inversion import boundary
+from gmmjax.inference.weak_iv.stock_wright import s_statistic
+from gmmjax.models.base import Model
+from gmmjax.models.linear.model import LinearIV
+
+
+@dataclass(frozen=True)
+class AndersonRubin(Interval):
+    """The values that the Anderson-Rubin test accepts; for a nonlinear model, Stock and Wright's S test."""
+
+    def _measures(self, chosen: Chosen) -> dict[str, Array]:
+        problem = chosen.context.problem
+        return ar_measures(chosen.model, problem, chosen.fit.included, chosen.truth, chosen.level)
+
+
+def ar_measures(
+    model: Model, problem: Problem, mask: Array, truth: Array, level: float, *, restricted: bool = False
+) -> dict[str, Array]:
+    """The measures of the set on the moments in ``mask`` (k,). ``problem`` is the model's; all may be traced.
+
+    ``ar_coverage`` needs ``truth`` (p,). A linear model with one endogenous regressor also gets ``ar_width``
+    (0 if empty, infinite if unbounded), ``ar_empty`` and ``ar_unbounded``. Each has shape (1,) if p is 1, and
+    otherwise shape (). With ``restricted``, a linear model's robust S is taken from the residuals under the
+    null, as Stock and Wright's is, which holds its size better in a small sample.
+    """
+    mask = jnp.asarray(mask)
+    if isinstance(model, LinearIV) and isinstance(problem, LinearStatistics):
+        measures = _linear(model, problem, mask, truth, level, restricted)
+    elif truth is None:
+        measures = {}
+    else:
+        measures = {"ar_coverage": s_statistic(problem, mask, truth) <= _chi2_critical(level, mask)}
+    return {name: value[None] if problem.n_params == 1 else value for name, value in measures.items()}
+
+
+def _linear(
+    model: LinearIV, problem: LinearStatistics, mask: Array, truth: Array, level: float, restricted: bool
+) -> dict[str, Array]:
+    p, k = problem.n_params, problem.n_moments
+    # Kept controls are orthogonal to the other columns, so to leave them out is to partial them out.
+    columns = np.r_[:p, p + problem.n_retained]
+    zw = jnp.where(mask[:, None], problem.zw[:k, columns], 0)
+    slopes = linalg.solve(jnp.asarray(problem.zz[:k, :k]), zw, mask).x
+    bound, unit = _bound(model, problem, mask, level), problem.y_scale / problem.x_scale
+    v = None if truth is None else linalg.residual_weights((truth - problem.to_coefficients[-p:, -1]) / unit)
+
+    if problem.method.homoskedastic:
+        projected = zw.T @ slopes
+        form = projected - bound * (problem.ww[np.ix_(columns, columns)] - projected)
+        measures = {} if v is None else {"ar_coverage": v @ form @ v <= 0}
+        if p > 1:
+            return measures
+        discriminant, unbounded = form[0, 1] ** 2 - form[0, 0] * form[1, 1], form[0, 0] <= 0
+        empty, width = discriminant < 0, 2 * jnp.sqrt(jnp.maximum(discriminant, 0)) / form[0, 0]
+    else:
+        rows = model._standardized(problem.method)
+        errors = rows.w if restricted else rows.w - rows.z @ slopes
+        if restricted:
+            nobs = corrected_nobs(model, problem.method, problem.nobs, 0, np.inf)
+            bound = (_chi2_critical(level, mask) / nobs).astype(zw.dtype)
+        scores = errors[:, :, None] * (rows.z * mask)[:, None]
+        long_run = model._long_run(problem.method, rows)
+        covariance = long_run(scores.reshape(len(scores), -1)).reshape(p + 1, k, p + 1, k)
+
+        def accepts(weights: Array) -> Array:
+            g = zw @ weights
+            x, regular, _ = linalg.solve(
+                jnp.einsum("a,aibj,b->ij", weights, covariance, weights), g[:, None], mask
+            )
+            return regular & (g @ x[:, 0] <= bound)
+
+        measures = {} if v is None else {"ar_coverage": accepts(v)}
+        if p > 1:
+            return measures
+        # A batched LAPACK call waits on the CPU's thread pool, and deadlocks if other tasks fill the pool.
+        ends = sequential_vmap(boundary)(zw, covariance, bound, mask)
+        unbounded = accepts(jnp.eye(2, dtype=zw.dtype)[0])
+        empty, width = jnp.isinf(ends[0]), jnp.where(jnp.isinf(ends[1::2]), 0, ends[1::2] - ends[::2]).sum()
+    return measures | {
+        "ar_width": jnp.where(unbounded, jnp.inf, width * unit[0]),
+        "ar_empty": empty & ~unbounded,
+        "ar_unbounded": unbounded,
+    }
+
+
+def _bound(model: LinearIV, problem: LinearStatistics, mask: Array, level: float) -> Array:
+    """The largest g'S^-1 g that the test accepts, with S from the reduced form's residuals over n."""
+    sizes = np.arange(1, len(mask) + 1)
+    critical, df = chi2_quantile(level, sizes), model._small_sample(problem.method)[1]
+    clustered = isinstance(problem.method.cov, Cluster)
+    if df is not None:
+        from scipy.special import fdtri
+
+        critical = sizes * fdtri(sizes, df if clustered else df + problem.n_params - sizes, level)
+    nobs = corrected_nobs(model, problem.method, problem.nobs, mask.sum(), problem.n_clusters)
+    return (_by_size(critical, mask) / nobs).astype(problem.zw.dtype)
+
+
+def _chi2_critical(level: float, mask: Array) -> Array:
+    return _by_size(chi2_quantile(level, np.arange(1, len(mask) + 1)), mask)
+
+
+def _by_size(table: np.ndarray, mask: Array) -> Array:
+    return jnp.asarray(table)[mask.sum() - 1]

@@ -1,0 +1,1 @@
+"""Ready data-generating processes for studies."""

@@ -1,0 +1,1 @@
+"""From a user's columns and labels to checked arrays and codes."""

@@ -1,0 +1,231 @@
+"""From a user's arrays or formula to the checked, weighted and demeaned columns of a linear model."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+
+from gmmjax.engine.arrays import is_traced
+from gmmjax.engine.covariance import Layout
+from gmmjax.engine.linear.standardize import Columns
+from gmmjax.errors import InputError, counted
+from gmmjax.models.base import Names
+from gmmjax.models.inputs import columns as read
+from gmmjax.models.inputs.absorb import absorb_in_place, degrees_of_freedom, nested_degrees
+from gmmjax.models.inputs.columns import NamedColumns
+from gmmjax.models.inputs.effects import Effects
+from gmmjax.models.inputs.layout import group_codes, layout_of
+from gmmjax.models.linear.checks import LEAST_LEFT, check_counts, check_rank, check_variation
+
+_PREFIXES = {"y": "y", "endog": "x", "instruments": "z", "exog": "w"}
+
+
+class LinearData(NamedTuple):
+    """The attributes of a ``LinearIV``, where they are described."""
+
+    columns: Columns
+    names: Names
+    layout: Layout
+    effects: Effects | None = None
+    n_absorbed: int = 0
+    n_nested: int = 0
+    notes: tuple[str, ...] = ()
+    facts: tuple[tuple[str, str], ...] = ()
+    closed_gaps: bool = False
+
+
+def from_arrays(arrays: Mapping[str, Any], options: Mapping[str, Any]) -> LinearData:
+    """``arrays`` has y, endog, instruments and exog; ``options`` has weights, absorb, clusters and time."""
+    for role in ("y", "endog", "instruments"):
+        if arrays[role] is None:
+            raise InputError(f"{role} is None. A model needs y, an endogenous regressor and instruments.")
+    found = {role: read.as_block(v, role, _PREFIXES[role]) for role, v in arrays.items() if v is not None}
+    n, width = found["y"].values.shape
+    if width != 1:
+        raise InputError(f"y must be one column; its shape is {(n, width)}.")
+    own_names = [getattr(arrays["y"], "name", None), *getattr(arrays["y"], "columns", ())]
+    if found["y"].names == ("y1",) and "y1" not in own_names:
+        found["y"] = found["y"]._replace(names=("y",))
+    blocks = [found.get(role, NamedColumns(np.zeros((n, 0)), ())) for role in _PREFIXES]
+    given = _one_column_each(options, n)
+    extras = {
+        role: value if is_traced(value) else read.as_series(value, role) for role, value in given.items()
+    }
+    read.require_equal_lengths({role: block.values for role, block in found.items()} | extras)
+    indexed = {role: v for role, v in {**arrays, **given}.items() if isinstance(v, pd.Series | pd.DataFrame)}
+    labels = read.row_labels(indexed) if indexed else pd.RangeIndex(n)
+    if is_traced([block.values for block in blocks], extras):
+        return _traced(blocks, extras)
+    keep, extras, notes = _usable_rows(read.missing_cells(*blocks), extras, labels)
+    if not keep.all():
+        blocks = [NamedColumns(np.asfortranarray(block.values[keep]), block.names) for block in blocks]
+    return _checked(blocks, _names(blocks), extras, labels, keep, notes)
+
+
+def from_formula(text: str, data: Any, options: Mapping[str, Any], context: Mapping[str, Any]) -> LinearData:
+    from gmmjax.models.formula.iv_formula import IVFormula
+
+    frame = read.as_frame(data)
+    if not len(frame):
+        raise InputError("The data have no rows.")
+    formula = IVFormula(text, frame, context)
+    given = {
+        role: _named_column(frame, value, role) if isinstance(value, str) else value
+        for role, value in _one_column_each(options, len(frame)).items()
+    }
+    extras = {role: read.as_series(value, role) for role, value in given.items()}
+    labels = read.row_labels({"data": frame} | given)
+    keep, extras, notes = _usable_rows(formula.missing(), extras, labels)
+    design = formula.design(keep, [effect.name for effect in _effects(extras)])
+    names = _names(design.blocks, design.groups)
+    return _checked(design.blocks, names, extras, labels, keep, notes + design.notes)
+
+
+def _named_column(frame: pd.DataFrame, name: str, role: str) -> pd.Series:
+    """For effects and clusters, ``"a:b"`` labels each combination of a and b."""
+    if role in ("weights", "time") or ":" not in name or name in frame.columns:
+        return read.column(frame, name)
+    parts = [read.column(frame, part.strip()) for part in name.split(":")]
+    codes = pd.MultiIndex.from_arrays(parts).factorize()[0]
+    return pd.Series(codes, frame.index, name=name).mask(np.any([read.is_missing(p) for p in parts], axis=0))
+
+
+def _one_column_each(options: Mapping[str, Any], n: int) -> dict[str, Any]:
+    """The options that were given, with ``absorb`` split into one entry for each effect."""
+    given = {role: value for role, value in options.items() if value is not None}
+    clusters = given.get("clusters")
+    if isinstance(clusters, list | tuple) and 0 < len(clusters) < min(n, 4):
+        if len(clusters) > 1:
+            raise InputError(
+                "clusters takes one column; clustering in several ways at once is not available."
+            )
+        given["clusters"] = clusters[0]
+    effects = given.pop("absorb", [])
+    if isinstance(effects, Mapping) or hasattr(effects, "columns"):
+        effects = [series for _, series in read.as_frame(effects).items()]
+    elif not isinstance(effects, list | tuple):
+        effects = list(effects.T) if np.ndim(effects) == 2 else [effects]
+    elif len(effects) == n and n and np.ndim(effects[0]) == 0:
+        effects = [effects]
+    return given | {f"absorb[{i}]" if effects[1:] else "absorb": effect for i, effect in enumerate(effects)}
+
+
+def _effects(extras: Mapping[str, Any]) -> list[Any]:
+    return [value for role, value in extras.items() if role.startswith("absorb")]
+
+
+def _names(blocks: Sequence[NamedColumns], groups: Any = ()) -> Names:
+    y, x, z, controls = (block.names for block in blocks)
+    return Names(z, x, controls, y[0], groups)
+
+
+def _usable_rows(
+    missing: Iterable[tuple[str, np.ndarray]], extras: Mapping[str, pd.Series], labels: pd.Index
+) -> tuple[np.ndarray, dict[str, pd.Series], tuple[str, ...]]:
+    """Which rows are complete and have weight, ``extras`` on those rows, and notes on the others."""
+    extras = {role: series.set_axis(labels) for role, series in extras.items()}
+    if "weights" in extras:
+        extras["weights"] = pd.Series(read.numbers(extras["weights"]), labels, name=extras["weights"].name)
+    gaps = [*missing, *((series.name, read.is_missing(series)) for series in extras.values())]
+    keep, notes = read.complete_rows(gaps, len(labels))
+    if "weights" in extras:
+        weights = extras["weights"].to_numpy()
+        if (bad := keep & ((weights < 0) | np.isinf(weights))).any():
+            row = bad.argmax()
+            raise InputError(
+                f"weights must be finite and not negative, but row {labels[row]} has {weights[row]:g}."
+            )
+        if (idle := keep & (weights == 0)).any():
+            keep, notes = keep & ~idle, (*notes, f"Dropped {counted(idle.sum(), 'row')} with a weight of 0.")
+            if not keep.any():
+                raise InputError("Every weight is 0, so no row is left.")
+    return keep, {role: series[keep] for role, series in extras.items()}, notes
+
+
+def _checked(
+    blocks: Sequence[NamedColumns],
+    names: Names,
+    extras: Mapping[str, pd.Series],
+    labels: pd.Index,
+    keep: np.ndarray,
+    notes: tuple[str, ...],
+) -> LinearData:
+    """Finish real data. The blocks are our own copies, and are changed in place."""
+    n, labels, facts = int(keep.sum()), labels[keep], {}
+    check_counts(names, n)
+    for block in blocks:
+        read.require_finite(block, labels)
+    check_variation(blocks)
+    layout, time_notes = layout_of(extras.get("clusters"), extras.get("time"))
+    scale = np.ones(n)
+    if "weights" in extras:
+        weights = extras["weights"].to_numpy() / extras["weights"].max()
+        scale, facts["Weights"] = np.sqrt(weights / weights.mean()), extras["weights"].name
+        for block in blocks:
+            block.values[:] *= scale[:, None]
+
+    kept, n_absorbed, n_nested = None, 0, 0
+    if effects := _effects(extras):
+        codes = [group_codes(effect, "absorb")[0] for effect in effects]
+        n_absorbed, exact = degrees_of_freedom(codes)
+        check_counts(names, n, n_absorbed)
+        _absorb(blocks, codes, scale)
+        kept = Effects.of(codes, scale)
+        facts["Absorbed"] = f"{', '.join(e.name for e in effects)} ({counted(n_absorbed, 'effect')})"
+        notes += ("The count of absorbed effects is an upper bound: some may be redundant.",) * (not exact)
+        n_nested = nested_degrees(codes, layout.clusters, n_absorbed)
+
+    y, *others = (block.values for block in blocks)
+    columns = Columns(y[:, 0], *others)
+    check_rank(columns, names)
+    closed = "time" not in extras and bool(np.ptp(np.flatnonzero(keep)) >= n)
+    notes += time_notes
+    return LinearData(columns, names, layout, kept, n_absorbed, n_nested, notes, (*facts.items(),), closed)
+
+
+def _absorb(blocks: Sequence[NamedColumns], codes: Sequence[np.ndarray], scale: np.ndarray) -> None:
+    def lengths() -> np.ndarray:
+        return np.sqrt(np.concatenate([np.einsum("ij,ij->j", b.values, b.values) for b in blocks]))
+
+    before = lengths()
+    absorb_in_place([block.values for block in blocks], codes, scale)
+    lost = lengths() <= LEAST_LEFT * before
+    if lost.any():
+        name = [name for block in blocks for name in block.names][lost.argmax()]
+        raise InputError(
+            f"Column {name!r} is collinear with the absorbed effects: nothing is left of it once they are "
+            "taken out. Remove it, or absorb fewer effects. The effects already hold an intercept."
+        )
+
+
+def _traced(blocks: Sequence[NamedColumns], extras: Mapping[str, Any]) -> LinearData:
+    """Finish a study's draw. Its values are unknown, so only shapes are checked."""
+    names, effects = _names(blocks), _effects(extras)
+    values = jnp.concatenate([block.values for block in blocks], axis=1, dtype=float)
+    kept, n_absorbed, n_nested, scale = None, 0, 0, jnp.ones(len(values))
+    layout, _ = layout_of(extras.get("clusters"), extras.get("time"))
+    if "weights" in extras:
+        weights = read.as_block(extras["weights"], "weights", "").values
+        if weights.shape[1] != 1:
+            raise InputError(f"weights must be one column; its shape is {weights.shape}.")
+        scale = jnp.sqrt(weights[:, 0] / weights.mean())
+        values = values * scale[:, None]
+    if is_traced(effects):
+        raise InputError(
+            "absorb fixes array shapes, so it cannot be traced. Build it with NumPy, not jax.numpy."
+        )
+    if effects:
+        codes = [group_codes(effect, "absorb")[0] for effect in effects]
+        kept, n_absorbed = Effects.of(codes, scale), degrees_of_freedom(codes)[0]
+        n_nested = 0 if is_traced(layout) else nested_degrees(codes, layout.clusters, n_absorbed)
+        values = kept.removed_from(values)
+    check_counts(names, len(values), n_absorbed)
+    return LinearData(split_columns(values, names), names, layout, kept, n_absorbed, n_nested)
+
+
+def split_columns(values: Any, names: Names) -> Columns:
+    """From ``[y X Z controls]``."""
+    p, k = len(names.params), len(names.moments)
+    return Columns(values[:, 0], values[:, 1 : 1 + p], values[:, 1 + p : 1 + p + k], values[:, 1 + p + k :])

@@ -1,0 +1,267 @@
+"""The linear instrumental-variables model."""
+
+import sys
+from dataclasses import replace
+from typing import Any, Self
+
+import jax
+import numpy as np
+
+from gmmjax.choices.covariances import HAC, Cluster
+from gmmjax.choices.estimators import first_weight_of
+from gmmjax.choices.method import Method
+from gmmjax.engine.arrays import Array, is_traced, namespace
+from gmmjax.engine.covariance import Layout, LongRun
+from gmmjax.engine.linear.standardize import Columns, Standardized, pilot_moments, standardize
+from gmmjax.engine.linear.weighted import LinearProblem
+from gmmjax.errors import InputError, counted
+from gmmjax.models.base import Estimates, Model
+from gmmjax.models.inputs.absorb import degrees_of_freedom, nested_degrees
+from gmmjax.models.inputs.effects import Effects
+from gmmjax.models.linear import data as linear_data
+from gmmjax.models.linear.fit import FitInputs, fit_one_set
+
+
+class LinearIV(Model):
+    """``y = exog @ gamma + endog @ theta + u``, with ``instruments`` as the candidate moments.
+
+    Inputs may be NumPy or JAX arrays, or pandas or Polars objects, and are copied. Rows with a missing value
+    are dropped once, so that every set uses the same rows; ``notes`` says how many.
+
+    Parameters
+    ----------
+    y
+        The dependent variable, shape (n,).
+    endog
+        The endogenous regressors, shape (n,) or (n, p). Without names of their own they are x1, x2, ...
+    instruments
+        The candidate instruments, shape (n,) or (n, k), without the controls; z1, z2, ...
+    exog
+        The controls, shape (n, m), which every set holds; w1, w2, ... No intercept is added.
+    weights
+        Observation weights w, shape (n,). Each row is multiplied by sqrt(w / mean w).
+    absorb
+        The labels of fixed effects to take out without dummies: shape (n,) or (n, q), or a list of columns.
+    clusters
+        Each row's cluster, for ``cov="cluster"``.
+    time
+        Each row's period or date, for ``cov="hac"``. Rows may be in any order, and gaps count as lags.
+
+    Attributes
+    ----------
+    y, endog, instruments, exog
+        Read-only arrays of the rows in use, already weighted and with absorbed effects taken out.
+
+    Examples
+    --------
+    >>> rng = np.random.default_rng(0)
+    >>> z = rng.normal(size=(100, 3))
+    >>> x = z.sum(axis=1) + rng.normal(size=100)
+    >>> LinearIV(2 * x + rng.normal(size=100), x, z)
+    LinearIV(y ~ 0 + [x1 ~ z1 + z2 + z3], 100 rows)
+    """
+
+    _arrays = ("_columns", "_layout", "_effects")
+    #: Already weighted, and with absorbed effects taken out.
+    _columns: Columns
+    _effects: Effects | None = None
+    #: The degrees of freedom that absorbed effects cost, and how many of them are nested in the clusters.
+    _n_absorbed: int = 0
+    _n_nested: int = 0
+    #: Whether rows were dropped between others, with no time column to show it.
+    _closed_gaps: bool = False
+    #: Whether the cluster labels were traced, so that the layout only bounds their number.
+    _uncounted_clusters: bool = False
+
+    def __init__(
+        self,
+        y: Any,
+        endog: Any,
+        instruments: Any,
+        exog: Any = None,
+        *,
+        weights: Any = None,
+        absorb: Any = None,
+        clusters: Any = None,
+        time: Any = None,
+    ) -> None:
+        arrays = {"y": y, "endog": endog, "instruments": instruments, "exog": exog}
+        options = {"weights": weights, "absorb": absorb, "clusters": clusters, "time": time}
+        self._hold(linear_data.from_arrays(arrays, options))
+
+    @classmethod
+    def from_formula(
+        cls,
+        formula: str,
+        data: Any,
+        *,
+        weights: Any = None,
+        absorb: Any = None,
+        clusters: Any = None,
+        time: Any = None,
+    ) -> Self:
+        """Build the model from ``"y ~ controls + [endogenous ~ instruments]"``.
+
+        Parameters
+        ----------
+        formula
+            There is an ``Intercept`` unless it says ``0 +`` or ``- 1``, or effects are absorbed. Terms take
+            ``np.log(x)``, ``I(x**2)``, ``C(group)``, ``a:b`` and your own functions; a name with spaces goes
+            in backticks. The formula runs as Python code, and the data never do.
+        data
+            A pandas or Polars frame, or a dict of columns.
+        weights, absorb, clusters, time
+            As for the class, or column names; ``absorb`` also takes a list of names. For
+            ``absorb`` and ``clusters``, ``"state:year"`` stands for each combination of the two.
+
+        Examples
+        --------
+        >>> import gmmjax as gj
+        >>> LinearIV.from_formula("lwage ~ exper + [educ ~ nearc4 + fatheduc]", gj.load_data("card"))
+        LinearIV(lwage ~ Intercept + exper + [educ ~ nearc4 + fatheduc], 2,320 rows)
+        Dropped 690 of 3,010 rows with missing values (fatheduc: 690).
+        """
+        caller = sys._getframe(1)
+        ours = caller.f_globals.get("__name__", "").startswith("gmmjax.")
+        context = {} if ours else {**caller.f_globals, **caller.f_locals}
+        options = {"weights": weights, "absorb": absorb, "clusters": clusters, "time": time}
+        model = object.__new__(cls)
+        model._hold(linear_data.from_formula(formula, data, options, context))
+        return model
+
+    def _hold(self, data: linear_data.LinearData) -> None:
+        self._columns, self._layout, self._effects = data.columns, data.layout, data.effects
+        self._names, self.notes = data.names, data.notes
+        self._n_absorbed, self._n_nested, self._facts = data.n_absorbed, data.n_nested, data.facts
+        self._closed_gaps, self._uncounted_clusters = data.closed_gaps, is_traced(data.layout.clusters)
+
+    @property
+    def y(self) -> Array:
+        """The dependent variable, shape (n,)."""
+        return _read_only(self._columns.y)
+
+    @property
+    def endog(self) -> Array:
+        """The endogenous regressors, shape (n, p)."""
+        return _read_only(self._columns.x)
+
+    @property
+    def instruments(self) -> Array:
+        """The candidate instruments, shape (n, k), in the order of ``moment_names``."""
+        return _read_only(self._columns.z)
+
+    @property
+    def exog(self) -> Array:
+        """The controls, shape (n, m)."""
+        return _read_only(self._columns.controls)
+
+    @property
+    def nobs(self) -> int:
+        """The number of rows in use."""
+        present = self._layout.present
+        return len(self._columns.y) if present is None else present.sum()
+
+    def __repr__(self) -> str:
+        names = self._names
+        formula = (
+            f"{names.dependent} ~ {_sum(names.controls)} + [{_sum(names.params)} ~ {_sum(names.moments)}]"
+        )
+        parts = [formula, *([] if is_traced(self.nobs) else [counted(int(self.nobs), "row")])]
+        parts += [f"{name.lower()}: {value}" for name, value in self._facts]
+        if self._layout.n_clusters and not self._uncounted_clusters:
+            parts.append(counted(self._layout.n_clusters, "cluster"))
+        return "\n".join([f"LinearIV({', '.join(parts)})", *self.notes])
+
+    def _standardized(self, method: Method) -> Standardized:
+        return standardize(self._columns, self.nobs)
+
+    def _long_run(self, method: Method, rows: Standardized) -> LongRun:
+        """The S operator that every set shares; an automatic bandwidth comes from all the instruments."""
+        self._require_layout(method)
+        automatic = isinstance(method.cov, HAC) and method.cov.bandwidth is None
+        return LongRun.of(method.cov, self._layout, pilot_moments(rows) if automatic else None)
+
+    def _problem(self, method: Method) -> LinearProblem:
+        self._check_first_weight(method)
+        rows = self._standardized(method)
+        return LinearProblem.of(rows, self.nobs, method, self._long_run(method, rows), self._n_absorbed)
+
+    def _sample(self, method: Method) -> FitInputs:
+        """What the host's fit of any set starts from."""
+        self._check_first_weight(method)
+        rows, n = self._standardized(method), int(self.nobs)
+        y_size = float(np.linalg.norm(self._columns.y) / np.sqrt(n))
+        return FitInputs(rows, self._long_run(method, rows), self._names, n, y_size, self._n_absorbed)
+
+    def _estimates(self, mask: np.ndarray, method: Method) -> Estimates:
+        if namespace(self) is not np:
+            return on_host(self)._estimates(mask, method)
+        found = fit_one_set(self._sample(method), np.asarray(mask, bool), method)
+        factor, df_resid = self._small_sample(method)
+        gaps = (
+            "HAC treats the rows on either side of a dropped row as neighbours. Pass time= to count the gaps."
+        )
+        notes = found.notes + (gaps,) * (self._closed_gaps and isinstance(method.cov, HAC))
+        return found._replace(cov=found.cov * factor, df_resid=df_resid, notes=notes)
+
+    def _small_sample(self, method: Method) -> tuple[float, int | None]:
+        if not getattr(method.estimator, "small_sample", False):
+            return 1.0, None
+        n = int(self.nobs)
+        left = n - len(self.param_names) - self._n_absorbed
+        if not isinstance(method.cov, Cluster):
+            return n / left, left
+        self._require_layout(method)
+        if self._uncounted_clusters:
+            raise InputError(
+                "small_sample needs the number of clusters. Build them with NumPy, not jax.numpy."
+            )
+        count = self._layout.n_clusters
+        return (n - 1) / (left + self._n_nested) * count / (count - 1), count - 1
+
+    def _resampled(self, rows: Array, layout: Layout) -> Self:
+        xp = namespace(rows, layout.present, self._columns)
+        present = np.ones(len(rows)) if layout.present is None else layout.present
+        values = xp.column_stack(self._columns)[rows] * present[:, None]
+        model = self._replaced(_layout=layout)
+        if self._effects is not None:
+            # Means taken over the whole sample would carry the other rows into these.
+            model._effects = self._effects.on_rows(rows, present)
+            values = model._effects.removed_from(values)
+            if namespace(self._effects.codes, rows, layout) is np:
+                codes = replace(self._effects, scale=np.ones(len(self.y))).on_rows(rows, present).in_use()
+                clusters = None if layout.clusters is None else layout.clusters[present > 0]
+                model._n_absorbed = degrees_of_freedom(codes)[0]
+                model._n_nested = nested_degrees(codes, clusters, model._n_absorbed)
+        model._columns = linear_data.split_columns(values, self._names)
+        return model
+
+    def _check_first_weight(self, method: Method) -> None:
+        weight = first_weight_of(method.estimator)
+        m, k = len(self._names.controls), len(self.moment_names)
+        if not isinstance(weight, str) and len(weight) != m + k:
+            raise InputError(
+                f"first_weight is {len(weight)} x {len(weight)}, but must be {m + k} x {m + k}: "
+                f"{counted(m, 'control')} and then all {counted(k, 'instrument')}."
+            )
+
+
+def on_host(model: LinearIV) -> LinearIV:
+    """A plain model of NumPy arrays, from one that JAX made, such as a draw of ``GaussianIV``."""
+    plain = object.__new__(LinearIV)
+    vars(plain).update({name: value for name, value in vars(model).items() if hasattr(LinearIV, name)})
+    plain._columns = Columns(*(np.asarray(part, dtype=float) for part in model._columns))
+    plain._names, plain._layout = model._names, jax.device_get(model._layout)
+    return plain
+
+
+def _read_only(array: Array) -> Array:
+    if isinstance(array, np.ndarray):
+        array = array.view()
+        array.flags.writeable = False
+    return array
+
+
+def _sum(names: tuple[str, ...]) -> str:
+    shown = names if len(names) <= 8 else (*names[:6], f"... ({len(names) - 6:,} more)")
+    return " + ".join(shown) or "0"

@@ -1,0 +1,1 @@
+"""Models whose moments are a user's function."""

@@ -1,0 +1,1 @@
+"""The result of one fit, with its diagnostics."""

@@ -1,0 +1,116 @@
+"""What a reader must be told about a selection."""
+
+import numpy as np
+
+from gmmjax.criteria.base import Criterion
+from gmmjax.engine.arrays import chi2_sf
+from gmmjax.engine.records import Status
+from gmmjax.errors import EstimationError, quoted
+from gmmjax.models.base import Names
+from gmmjax.search.host import Searched
+
+#: On the scale of J, a gap under this is less than strong evidence for the better set.
+_NEARLY_AS_GOOD = 6.0
+_CLEARLY_DIFFERENT = 1.96
+_J_LEVEL = 0.05
+
+IGNORES_SELECTION = (
+    "Ordinary standard errors and intervals ignore the selection, and may cover far less often than they "
+    "claim."
+)
+
+
+def verdicts(criterion: Criterion, found: Searched, names: Names) -> list[str]:
+    notes = []
+    choice = found.judged.choice
+    if criterion._after is not None and found.earlier is not None:
+        survivors = names.of_mask(found.earlier.judged.choice.fit.included)
+        notes += [f"{criterion._after.label} kept {quoted(survivors, most=40)} for the second search."]
+        notes += verdicts(criterion._after, found.earlier, names)
+    if "weak" in choice.facts:
+        notes.append(_pretest(choice.facts))
+    if criterion._question == "validity" and not choice.facts.get("weak", False):
+        notes += [_unsupported(found), _unreliable(found, names)]
+    elif criterion._question == "relevance" and found.earlier is None:
+        notes.append(_assumed_valid(found))
+    return [note for note in notes if note]
+
+
+def require_focus(found: Searched) -> None:
+    """Raise if FMSC had nothing to measure bias against."""
+    facts = found.judged.choice.facts
+    if "valid_status" not in facts:
+        return
+    if (status := Status(int(facts["valid_status"]))) != Status.OK:
+        raise EstimationError(
+            f"FMSC needs the estimate on the valid moments alone, and that fit failed ({status.label}). Fit "
+            "them with fit(model, valid) to see why, and name other or more moments in valid."
+        )
+    if (status := Status(int(facts["full_status"]))) not in (Status.OK, Status.SINGULAR):
+        raise EstimationError(
+            f"FMSC takes the moments' covariance at the estimate on all of them, and that fit failed "
+            f"({status.label}). Run fit(model) to see why."
+        )
+    if not 0 < facts["target_slope"] < np.inf:
+        raise EstimationError(
+            "FMSC cannot rank the sets: the target's gradient at the valid estimate is zero or not finite. "
+            "Use a target that varies smoothly with the parameters there."
+        )
+
+
+def _pretest(facts: dict[str, np.ndarray]) -> str:
+    statistic = f"The Cragg-Donald F of all instruments is {facts['cragg_donald']:.2f}"
+    if np.isnan(facts["stock_yogo"]):
+        return f"{statistic}, and Stock and Yogo give no critical value for so few: all were kept."
+    outcome = (
+        "They may be weak, so all were kept." if facts["weak"] else "They pass, so the selection went ahead."
+    )
+    return f"{statistic}, against Stock and Yogo's {facts['stock_yogo']:.2f}. {outcome}"
+
+
+def _unsupported(found: Searched) -> str:
+    fit = found.judged.choice.fit
+    if "passes" in found.columns and not found.columns["passes"][found.judged.eligible].any():
+        return (
+            "No over-identified set is supported: the J test rejects even the smallest candidates. The least "
+            "rejected is shown; do not rely on it."
+        )
+    if fit.size > fit.n_params or not (found.fits.size > fit.n_params).any():
+        return ""
+    return (
+        "No over-identified set is supported: the data do not single out a correct set. Exactly identified "
+        "sets cannot be tested, so they tie, and the first is shown; do not rely on it."
+    )
+
+
+def _unreliable(found: Searched, names: Names) -> str:
+    """Andrews' check: sets that score nearly as well as the winner, yet tell another story."""
+    fits, judged, winner = found.fits, found.judged, found.judged.choice.fit
+    if "passes" in found.columns:
+        close = judged.eligible & found.columns["passes"] & (fits.size == winner.size)
+    else:
+        close = judged.eligible & (judged.scores <= judged.choice.score + _NEARLY_AS_GOOD)
+    variance = (
+        np.einsum("ii...->i...", fits.variance[..., close]) + np.diag(winner.variance)[:, None]
+    ) / fits.nobs
+    gaps = np.abs(fits.params[:, close] - winner.params[:, None]) / np.sqrt(variance)
+    if not gaps.size or not gaps.max() > _CLEARLY_DIFFERENT:
+        return ""
+    parameter, rival = np.unravel_index(gaps.argmax(), gaps.shape)
+    return (
+        f"The selection is unreliable: the set of {quoted(names.of_mask(fits.included[:, close][:, rival]))} "
+        f"scores nearly as well, but estimates {names.params[parameter]!r} at "
+        f"{fits.params[:, close][parameter, rival]:.4g} instead of {winner.params[parameter]:.4g}."
+    )
+
+
+def _assumed_valid(found: Searched) -> str:
+    note = "A relevance criterion takes every candidate as valid."
+    usable = np.flatnonzero(np.isfinite(found.judged.order))
+    if not len(usable):
+        return note
+    largest = usable[found.fits.size[usable].argmax()]
+    restrictions = found.fits.size[largest] - found.fits.n_params
+    if restrictions and (pval := chi2_sf(found.fits.j_stat[largest], restrictions)) < _J_LEVEL:
+        return f"{note} The J test of the largest set doubts that (p = {pval:.3g}): see ValidThenRelevant."
+    return note

@@ -1,0 +1,1 @@
+"""Averages over sets, on one data set or inside a study."""
