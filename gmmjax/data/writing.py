@@ -120,7 +120,7 @@ def spreadsheet_cell(value: Any) -> Any:
 
 
 def printable(text: str) -> str:
-    """Text on one line, with the characters that would steer a terminal spelt out."""
+    """Text on one line, with control characters, such as terminal escapes, spelt out."""
     if text.isprintable():
         return text
     spaced = (" " if letter.isspace() else letter for letter in text)

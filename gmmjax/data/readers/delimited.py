@@ -56,7 +56,7 @@ def _lines(text: IO[str]) -> Iterator[str]:
 
 
 def _delimiter(lines: list[str]) -> str:
-    """The one that cuts most lines into the same number of fields."""
+    """The delimiter that cuts the most lines into the same number of fields."""
     if declared := re.fullmatch(r'"?sep=(.)"?\s*', lines[0]):
         return declared[1]
     lines = [re.sub(r'"[^"]*"', "x", line).strip(" \r\n") for line in lines if line.strip()]
@@ -95,7 +95,7 @@ def _rows(text: IO[str], delimiter: str, strict: bool) -> Iterator[list[str]]:
 def _in_bulk(
     file: IO[bytes], delimiter: str, first_row: int, width: int, places: Sequence[int]
 ) -> dict[int, pa.ChunkedArray] | None:
-    """Arrow's parser is several times faster. It serves if every line turns out to be one full row."""
+    """The columns by Arrow's parser, which is several times faster; None unless each line is a full row."""
     from pyarrow import csv as arrow
 
     resume_at = file.tell()

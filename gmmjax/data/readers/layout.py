@@ -76,7 +76,7 @@ def _usual_places(sample: Sequence[Numbered], test: Callable[[str], object]) -> 
 
 
 def _header(sample: Sequence[Numbered], numeric: set[int]) -> int:
-    """The first row that spans the table, which titles and export details do not."""
+    """Which row holds the names: the first as wide as the table, since titles above it are narrower."""
     used = _usual_places(sample, str.strip) - {0}  # a column of row labels often has no name
     rows = [row for _, row in sample]
     first = next((at for at, row in enumerate(rows) if len(used - _filled(row)) <= len(used) // 5), 0)
@@ -106,7 +106,7 @@ def _is_all_words(row: Row, numeric: set[int]) -> bool:
 
 
 def _is_all_data(columns: dict[int, pa.ChunkedArray]) -> bool:
-    """Whether no row could be empty or a footer, which only reading row by row would show."""
+    """Whether every row is surely data. Empty rows and footers are left to the row-by-row reader."""
     blank = (pc.equal(pc.utf8_trim_whitespace(cells), "") for cells in columns.values())
     first, second = (columns[place][-1].as_py().strip() for place in (0, 1))
     may_be_footer = first.lower() in _TOTALS or (is_word(first) and not second)

@@ -17,7 +17,7 @@ from gmmjax.data.readers.dates import as_dates
 from gmmjax.data.readers.options import ReadOptions, tell
 from gmmjax.errors import InputError
 
-#: Ends the numbers in a sheet's numeric cells, which no decimal mark can change.
+#: Appended to the value of a sheet's numeric cell (1.234e0), so that its point is never a thousands mark.
 EXACT = "e0"
 
 _MISSING = ("", ".", "NA", "#N/A", "NaN", "nan", "<NA>", "NULL", "\\N")
@@ -154,7 +154,7 @@ class NumberReader:
 
 
 def _is_plainly_written(cells: pa.Array, mark: str) -> bool:
-    """Whether all are bare numbers, and one shows that ``mark`` is no thousands mark. It spares much work."""
+    """Whether all cells are bare numbers whose decimal mark is surely ``mark``, and need only a cast."""
     is_decimal = pc.match_substring_regex(cells[:1000], rf"[{mark}](\d\d?|\d{{4,}})$")
     bare = rf"^-?\d+([{mark}]\d+)?([eE][-+]?\d+)?$"
     return bool(pc.any(is_decimal).as_py() and pc.all(pc.match_substring_regex(cells, bare)).as_py())

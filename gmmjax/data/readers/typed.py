@@ -12,7 +12,7 @@ _CELLS_A_BATCH = 5 * 10**6
 
 
 def read_stata(file: IO[bytes], options: ReadOptions) -> pd.DataFrame:
-    """Variables keep the numbers that Stata computes with: labels and date formats only dress them."""
+    """Variables keep the numbers that Stata computes with: labels and date formats are for display."""
     batches = []
     with (
         files.blaming("Stata file"),

@@ -91,7 +91,7 @@ def _column(header: str, values: Sequence[Any]) -> tuple[str, ...]:
     if _P_VALUE.fullmatch(header) and all(0 <= number <= 1 for number in numbers):
         return tuple(_p_value(value) if _is_float(value) else cell(value) for value in values)
     decimals = _decimals(numbers, digits=3)
-    if header.lower() == "score":  # close rivals must not look tied
+    if header.lower() == "score":  # sets with different scores must not print as tied
         distinct = len({round(number, 9) for number in numbers})
         while decimals < 9 and len({round(number, decimals) for number in numbers}) < distinct:
             decimals += 1

@@ -74,7 +74,7 @@ def _table(grid: Grid, rows_a_page: int = 40) -> list[str]:
 
 
 def _begin(grid: Grid) -> str:
-    """Long text columns share what the others leave of the line, and wrap."""
+    """The start of a tabular. In one that is too wide, the long text columns wrap."""
     widths = [max(map(len, (column.header, *column.cells))) + 2 for column in grid.columns]
     long = [not column.numeric and width > 24 for column, width in zip(grid.columns, widths, strict=True)]
     left = _LINE - sum(width for width, wraps in zip(widths, long, strict=True) if not wraps)
@@ -91,7 +91,7 @@ def _row(cells: tuple[str, ...]) -> str:
 
 
 def _number(text: str) -> str:
-    """In mathematical type, for a true minus sign."""
+    """A number in math mode, where a minus sign is not a hyphen."""
     text = re.sub(r"e([-+]?\d+)", lambda power: rf"\times 10^{{{int(power[1])}}}", text)
     text = re.sub(r"\*+", lambda stars: f"{{}}^{{{stars[0]}}}", text)
     return "$" + text.replace(",", "{,}").replace("inf", r"\infty").replace("%", r"\%") + "$"

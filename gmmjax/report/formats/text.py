@@ -65,7 +65,7 @@ def _widest(column: Column) -> int:
 
 
 def _narrowest(column: Column) -> int:
-    """Text wraps between words, and so does a header. A number never does."""
+    """The least width of a column: text and headers may wrap between words, but numbers may not."""
     words = [word for text in (column.header, *column.cells) for word in text.split()]
     longest_word = min(max(map(_width, words), default=1), WIDTH // 2)
     longest_cell = max(map(_width, column.cells), default=1)
