@@ -20,6 +20,7 @@ from gmmjax.models.inputs.columns import NamedColumns, require_distinct
 #: The most dummy columns in a formula, and the most cells in them (2.4 GB).
 MOST_DUMMIES = 5_000
 MOST_DUMMY_CELLS = 300_000_000
+_Block = dict[str, np.ndarray]
 
 
 class Design(NamedTuple):
@@ -68,13 +69,13 @@ class IVFormula:
             for i, term in enumerate(part):
                 if self._has_dummies(term):
                     blocks[i] = _without_empty_columns(blocks[i], empty)
-                if not blocks[i].names and part is not controls:
+                if not blocks[i] and part is not controls:
                     raise InputError(f"The term {label(term)!r} adds no column to the model. Remove it.")
         notes = [note for factor in self.factors.values() for note in factor.notes]
         notes += [f"Left out {counted(len(empty), 'empty dummy column')}: {quoted(empty)}."] * bool(empty)
-        ends = np.cumsum([len(block.names) for block in encoded[2]]).tolist()
+        ends = np.cumsum([len(block) for block in encoded[2]]).tolist()
         groups = tuple(
-            ("term", label(term), tuple(range(end - len(block.names), end)))
+            ("term", label(term), tuple(range(end - len(block), end)))
             for term, block, end in zip(terms.instruments, encoded[2], ends, strict=True)
         )
         return Design(tuple(_joined(blocks, n) for blocks in encoded), groups, tuple(dict.fromkeys(notes)))
@@ -98,7 +99,7 @@ class IVFormula:
             )
 
 
-def _encode(terms: Sequence[Term], values: Mapping[str, Any], n: int) -> list[NamedColumns]:
+def _encode(terms: Sequence[Term], values: Mapping[str, Any], n: int) -> list[_Block]:
     """Each term's columns. A categorical term leaves out the levels that the terms before it span."""
     if not terms:
         return []
@@ -119,17 +120,16 @@ def _encode(terms: Sequence[Term], values: Mapping[str, Any], n: int) -> list[Na
         raise InputError(f"Cannot make the formula's columns: {error}") from error
     names = [row.columns for row in matrix.model_spec.structure]
     require_distinct(name for part in names for name in part)
-    return [NamedColumns([np.asarray(matrix[name]) for name in part], tuple(part)) for part in names]
+    return [{name: np.asarray(matrix[name]) for name in part} for part in names]
 
 
-def _without_empty_columns(block: NamedColumns, empty: list[str]) -> NamedColumns:
-    used = {name: values for name, values in zip(block.names, block.values, strict=True) if values.any()}
-    empty.extend(name for name in block.names if name not in used)
-    return NamedColumns(list(used.values()), tuple(used))
+def _without_empty_columns(block: _Block, empty: list[str]) -> _Block:
+    empty.extend(name for name, values in block.items() if not values.any())
+    return {name: values for name, values in block.items() if values.any()}
 
 
-def _joined(blocks: Iterable[NamedColumns], n: int) -> NamedColumns:
-    columns = [pair for block in blocks for pair in zip(block.names, block.values, strict=True)]
+def _joined(blocks: Iterable[_Block], n: int) -> NamedColumns:
+    columns = [pair for block in blocks for pair in block.items()]
     matrix = np.empty((n, len(columns)), order="F")
     for j, (_, values) in enumerate(columns):
         matrix[:, j] = values

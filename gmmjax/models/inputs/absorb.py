@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from gmmjax.engine.arrays import Array
 from gmmjax.errors import EstimationError
 
 #: With three effects or more, redundant levels are counted exactly up to this many beside the largest effect.
@@ -16,8 +17,8 @@ _TOLERANCE = 1e-13
 def absorb_in_place(blocks: Sequence[np.ndarray], effects: Sequence[np.ndarray], scale: np.ndarray) -> None:
     """Replace each column by its residual on all the effects.
 
-    The largest effect goes by demeaning, and the others by conjugate gradients on what it leaves of them,
-    which takes far fewer passes than demeaning in turn and none over the rows.
+    The largest effect is removed by demeaning. The others' coefficients then solve their normal equations by
+    conjugate gradients, which needs far fewer iterations than demeaning by each effect in turn.
     """
     from scipy.sparse.linalg import LinearOperator, cg
 
@@ -48,25 +49,22 @@ def degrees_of_freedom(effects: Sequence[np.ndarray]) -> tuple[int, bool]:
         shared = first.T @ others
         roots = np.linalg.eigvalsh((others.T @ others - shared.T @ shared).toarray())
         return max(sizes) + int((roots > 1e-10).sum()), True
-    # Each group of levels that no row links to the rest of two effects makes one level redundant.
+    # Rows link the levels of two effects into a graph, and each connected component makes one redundant.
     redundant = [0] * len(effects)
     for i, j in combinations(range(len(effects)), 2):
         redundant[j] = max(redundant[j], _linked_groups(effects[i], effects[j]))
     return sum(sizes) - sum(redundant), len(effects) <= 2
 
 
-def nested_degrees(effects: Sequence[np.ndarray], clusters: np.ndarray | None, total: int) -> int:
-    """How many of the ``total`` degrees of freedom belong to effects nested in the clusters.
-
-    The intercept is never one of them.
-    """
+def nested_degrees(effects: Sequence[np.ndarray], clusters: Array | None, total: int) -> int:
+    """The part of ``total``, less the intercept, that belongs to effects nested in the clusters."""
     crossing = [codes for codes in effects if clusters is None or not _is_nested(codes, clusters)]
     if len(crossing) == len(effects):
         return 0
     return total - (degrees_of_freedom(crossing)[0] if crossing else 1)
 
 
-def _is_nested(codes: np.ndarray, clusters: np.ndarray) -> bool:
+def _is_nested(codes: np.ndarray, clusters: Array) -> bool:
     """Whether each level lies within one cluster."""
     home = np.empty(codes.max() + 1, clusters.dtype)
     home[codes] = clusters

@@ -4,12 +4,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from gmmjax.engine.arrays import Array
 from gmmjax.errors import quoted
 
 _ROWS_AT_ONCE = 4096
 
 
-def triangle_of(*blocks: np.ndarray) -> np.ndarray:
+def triangle_of(*blocks: Array) -> np.ndarray:
     """R of the QR factorisation of the blocks side by side, a few rows at a time to spare memory."""
     width = sum(block.shape[1] for block in blocks)
     triangle, stride = np.zeros((width, width)), max(_ROWS_AT_ONCE, 4 * width)

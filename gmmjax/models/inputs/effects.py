@@ -17,7 +17,7 @@ class Effects:
     """Each row's level of each effect, the largest effect first."""
 
     codes: tuple[Array, ...]
-    #: What each row was multiplied by; 0 for padding.
+    #: The square root of each row's weight; 0 for a row that only pads a resample.
     scale: Array
     sizes: tuple[int, ...] = field(metadata={"static": True})
 
@@ -39,8 +39,8 @@ class Effects:
         """The residuals of ``values`` (n, m). A column that the effects explain becomes exactly 0."""
         xp = namespace(self, values)
         if xp is np:
-            left, real = np.zeros_like(values), values[self.scale > 0]
-            absorb_in_place([real], self.in_use(), self.scale[self.scale > 0])
+            left, real = xp.zeros_like(values), np.asarray(values[self.scale > 0])
+            absorb_in_place([real], self.in_use(), np.asarray(self.scale[self.scale > 0]))
             left[self.scale > 0] = real
         else:
             left = self._traced_residuals(jnp.asarray(values))
@@ -65,7 +65,7 @@ class Effects:
             return values
 
         def fitted(levels: list[Array]) -> Array:
-            return demean(sum(units[i] * levels[i - 1][self.codes[i]] for i in others))
+            return demean(jnp.asarray(sum(units[i] * levels[i - 1][self.codes[i]] for i in others)))
 
         def totals_of(rows: Array) -> list[Array]:
             return [gather(i, rows) for i in others]

@@ -5,13 +5,14 @@ from collections.abc import Sequence
 import numpy as np
 
 from gmmjax.engine.algebra.linalg import pivot_tolerance
+from gmmjax.engine.arrays import Array
 from gmmjax.engine.linear.standardize import Columns
 from gmmjax.errors import InputError, counted, quoted
 from gmmjax.models.base import Names
 from gmmjax.models.inputs.collinearity import dependence, triangle_of
 from gmmjax.models.inputs.columns import NamedColumns, require_distinct
 
-#: A column with less of its length left than this, given the controls, is rounding error.
+#: A residual shorter than this share of its column is rounding error.
 LEAST_LEFT = 1e-9
 #: Beyond these, squares and their sums leave the range of float64.
 _SMALLEST, _LARGEST = 1e-100, 1e100
@@ -81,7 +82,7 @@ def check_rank(columns: Columns, names: Names) -> None:
             raise InputError(f"The {problem}: {dependence(triangle, j, basis, labels)}. Remove {remedy}.")
 
 
-def _plainly_independent(blocks: Sequence[np.ndarray], m: int) -> bool:
+def _plainly_independent(blocks: Sequence[Array], m: int) -> bool:
     """Cross-products are much quicker than QR, and settle all but nearly collinear data."""
     regressors = np.concatenate(blocks[:2], axis=1)
     gram, z = regressors.T @ regressors, blocks[2]

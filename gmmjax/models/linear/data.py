@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from gmmjax.engine.arrays import is_traced
+from gmmjax.engine.arrays import Array, is_traced
 from gmmjax.engine.covariance import Layout
 from gmmjax.engine.linear.standardize import Columns
 from gmmjax.errors import InputError, counted
@@ -152,7 +152,7 @@ def _checked(
     keep: np.ndarray,
     notes: tuple[str, ...],
 ) -> LinearData:
-    """Finish real data. The blocks are our own copies, and are changed in place."""
+    """Check, weight and demean real data. The blocks are our own copies, and are changed in place."""
     n, labels, facts = int(keep.sum()), labels[keep], {}
     check_counts(names, n)
     for block in blocks:
@@ -190,7 +190,7 @@ def _absorb(blocks: Sequence[NamedColumns], codes: Sequence[np.ndarray], scale: 
         return np.sqrt(np.concatenate([np.einsum("ij,ij->j", b.values, b.values) for b in blocks]))
 
     before = lengths()
-    absorb_in_place([block.values for block in blocks], codes, scale)
+    absorb_in_place([np.asarray(block.values) for block in blocks], codes, scale)
     lost = lengths() <= LEAST_LEFT * before
     if lost.any():
         name = [name for block in blocks for name in block.names][lost.argmax()]
@@ -203,7 +203,7 @@ def _absorb(blocks: Sequence[NamedColumns], codes: Sequence[np.ndarray], scale: 
 def _traced(blocks: Sequence[NamedColumns], extras: Mapping[str, Any]) -> LinearData:
     """Finish a study's draw. Its values are unknown, so only shapes are checked."""
     names, effects = _names(blocks), _effects(extras)
-    values = jnp.concatenate([block.values for block in blocks], axis=1, dtype=float)
+    values: Array = jnp.concatenate([block.values for block in blocks], axis=1, dtype=float)
     kept, n_absorbed, n_nested, scale = None, 0, 0, jnp.ones(len(values))
     layout, _ = layout_of(extras.get("clusters"), extras.get("time"))
     if "weights" in extras:

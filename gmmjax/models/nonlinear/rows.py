@@ -90,8 +90,8 @@ def read_rows(function: UserFunction, source: UserData, start: Array, extras: di
 def _columns_read(
     function: UserFunction, source: UserData, start: Array
 ) -> tuple[UserFunction, dict[str, tuple[Array, Any]], Trace]:
-    """Offer the function every numeric column, and keep those that it takes."""
-    shapes = {name: source.shape(name) for name in source.plain_numbers()}
+    """Trace the function on every numeric column, to learn which ones it reads."""
+    shapes: dict[str, Any] = {name: source.shape(name) for name in source.plain_numbers()}
     while True:
         try:
             trace = replace(function, columns=tuple(shapes)).trace(start, tuple(shapes.values()))
@@ -117,7 +117,7 @@ def _by_name(source: UserData, role: str, value: Any) -> Any:
     return chosen if is_traced(chosen) else columns.as_frame(chosen)
 
 
-def _as_block(name: str, values: np.ndarray) -> NamedColumns:
+def _as_block(name: str, values: Array) -> NamedColumns:
     matrix = values.reshape(len(values), -1)
     return NamedColumns(matrix, (name,) * matrix.shape[1])
 
@@ -148,10 +148,7 @@ class _AtStart:
 
 
 def _check_start(function: UserFunction, start: Array, data: tuple[Array, ...], index: pd.Index) -> bool:
-    """Raise unless the function and its derivatives are finite at ``start``.
-
-    Returns ``FunctionRows.row_wise``.
-    """
+    """Raise unless values and derivatives are finite at ``start``; return ``FunctionRows.row_wise``."""
     values, smooth, backwards = run_once(_AtStart(function), (start, data))
     names = function.structure.names
 
