@@ -1,11 +1,94 @@
 """The errors that gmmjax raises, and the wording they share."""
 
 import difflib
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from dataclasses import KW_ONLY, dataclass
+from typing import Self, SupportsIndex
+
+
+@dataclass(frozen=True)
+class Option:
+    """A keyword that a message names. The command line shows its flag instead.
+
+    >>> print(Option("cov", "hac"), Option("absorb"), Option("sheet", placeholder="NAME"))
+    cov='hac' absorb= sheet=NAME
+    >>> print(Option("keep", of="Subsets"), Option("max_size", bare=True))
+    Subsets(keep=...) max_size
+    """
+
+    keyword: str
+    value: object = None
+    _: KW_ONLY
+    placeholder: str = ""
+    of: str = ""
+    bare: bool = False
+
+    @property
+    def written_value(self) -> str:
+        if self.value is None:
+            return self.placeholder
+        return repr(str(self.value)) if isinstance(self.value, str) else str(self.value)
+
+    def __str__(self) -> str:
+        if self.of:
+            return f"{self.of}({self.keyword}={self.written_value or '...'})"
+        return self.keyword if self.bare else f"{self.keyword}={self.written_value}"
+
+
+@dataclass(frozen=True)
+class Spelled:
+    """Any other advice that reads differently in Python and on the command line."""
+
+    python: str
+    command_line: str
+
+    def __str__(self) -> str:
+        return self.python
+
+
+class Message(str):
+    """The text of an error, a warning or a note, which remembers the options that it names.
+
+    Its parts are text, options, and other messages or errors. They survive ``+``, ``*``, ``str`` and
+    pickling, but not an f-string or ``join``.
+
+    >>> Message("Use ", Option("cov", "hac")) + "."
+    "Use cov='hac'."
+    """
+
+    parts: tuple[str | Option | Spelled, ...]
+
+    def __new__(cls, *parts: object) -> Self:
+        flat: list[str | Option | Spelled] = []
+        for part in parts:
+            shown = part if isinstance(part, Option | Spelled) else str(part)
+            flat += shown.parts if isinstance(shown, Message) else [shown]
+        message = super().__new__(cls, "".join(map(str, flat)))
+        message.parts = tuple(flat)
+        return message
+
+    def edited(self, edit: Callable[[str], str]) -> "Message":
+        """With ``edit`` applied to the plain text, and the options left alone."""
+        return Message(*(edit(part) if isinstance(part, str) else part for part in self.parts))
+
+    def __str__(self) -> str:
+        return self  # so that str(error) keeps the parts
+
+    def __add__(self, other: str) -> "Message":
+        return Message(self, other)
+
+    def __radd__(self, other: str) -> "Message":
+        return Message(other, self)
+
+    def __mul__(self, times: SupportsIndex) -> "Message":
+        return Message(*self.parts * times)
 
 
 class GmmjaxError(Exception):
     """Base of every error that gmmjax raises on purpose."""
+
+    def __init__(self, *parts: object) -> None:
+        super().__init__(Message(*parts))
 
 
 class InputError(GmmjaxError, ValueError):

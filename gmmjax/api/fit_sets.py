@@ -8,6 +8,7 @@ from gmmjax.choices.estimators import Estimator
 from gmmjax.choices.method import Method
 from gmmjax.choices.sets import as_sets
 from gmmjax.engine.arrays import in_float64
+from gmmjax.errors import Message, Spelled
 from gmmjax.models.base import Model, as_model
 from gmmjax.report.selection.fitted_sets import FittedSets
 from gmmjax.search.fitting import fit_space
@@ -34,7 +35,10 @@ def fit_sets(
     model, method = as_model(model), Method.of(estimator, cov)
     space = space_of(as_sets(sets), model._names)
     refuse_above(
-        _MOST_KEPT_POWER, space, "when every fit is kept", "select() keeps only the best, and takes more."
+        _MOST_KEPT_POWER,
+        space,
+        "when every fit is kept",
+        Message(Spelled("select()", "'gmmjax select'"), " keeps only the best, and takes more."),
     )
     problem = model._problem(method)
     refuse_slow(space, problem)

@@ -82,4 +82,4 @@ def _blaming(part: str) -> Iterator[None]:
     try:
         yield
     except (InputError, EstimationError) as error:
-        raise type(error)(f"On the {part}: {error}") from None
+        raise type(error)(f"On the {part}: ", error) from None

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from gmmjax.choices.validation import one_of, whole_number
-from gmmjax.errors import InputError
+from gmmjax.errors import InputError, Option
 
 _UNITS = {"": 1, "k": 2**10, "m": 2**20, "g": 2**30, "t": 2**40}
 
@@ -49,7 +49,7 @@ class Compute:
             object.__setattr__(self, "memory_limit", _bytes(self.memory_limit))
         for name in ("block_size", "devices", "threads"):
             if getattr(self, name) is not None:
-                object.__setattr__(self, name, whole_number(name, getattr(self, name)))
+                object.__setattr__(self, name, whole_number(Option(name, bare=True), getattr(self, name)))
 
 
 def _bytes(limit: Any) -> int:
@@ -57,7 +57,8 @@ def _bytes(limit: Any) -> int:
     size = int(float(match[1]) * _UNITS[match[2]]) if match else 0
     if size < 2**20:
         raise InputError(
-            f"memory_limit must be at least 1MB, in bytes or as text such as '2GB', not {limit!r}."
+            Option("memory_limit", bare=True),
+            f" must be at least 1MB, in bytes or as text such as '2GB', not {limit!r}.",
         )
     return size
 

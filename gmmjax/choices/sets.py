@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from gmmjax.choices.validation import name_tuple, resolve, whole_number
-from gmmjax.errors import InputError
+from gmmjax.errors import InputError, Option
 
 
 @dataclass(frozen=True)
@@ -41,7 +41,7 @@ class Subsets(Sets):
                 raise InputError(f"blocks must be a list of lists of names, not {blocks!r}.")
             object.__setattr__(self, "blocks", tuple(name_tuple(block) for block in blocks))
         if self.max_size is not None:
-            whole_number("max_size", self.max_size)
+            whole_number(Option("max_size", bare=True), self.max_size)
 
 
 @dataclass(frozen=True)

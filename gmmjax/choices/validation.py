@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from gmmjax.errors import InputError, quoted, unknown_name
+from gmmjax.errors import InputError, Option, quoted, unknown_name
 
 T = TypeVar("T")
 Matrix = tuple[tuple[float, ...], ...]
@@ -33,9 +33,9 @@ def one_of(kind: str, value: object, options: Iterable[str]) -> None:
         raise unknown_name(kind, value, options)
 
 
-def whole_number(name: str, value: Any, least: int = 1) -> int:
+def whole_number(name: str | Option, value: Any, least: int = 1) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
-        raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+        raise InputError(name, f" must be a whole number of at least {least}, not {value!r}.")
     return int(value)
 
 

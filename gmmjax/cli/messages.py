@@ -27,7 +27,7 @@ def say(message: str) -> None:
 
 
 def note(message: object) -> None:
-    say(f"Note: {in_flags(str(message))}")
+    say(f"Note: {in_flags(message)}")
 
 
 @contextlib.contextmanager
@@ -44,7 +44,7 @@ def reporting() -> Iterator[None]:
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         raise typer.Exit(PIPE_CLOSED) from None
     except KeyboardInterrupt as interruption:
-        say(in_flags(str(interruption)) or "Interrupted.")
+        say(in_flags(interruption) or "Interrupted.")
         raise typer.Exit(INTERRUPTED) from None
     except Exception as error:
         if os.environ.get("GMMJAX_TRACEBACK"):
@@ -56,7 +56,7 @@ def reporting() -> Iterator[None]:
 
 def _explanation(error: Exception) -> str:
     if isinstance(error, GmmjaxError):
-        return in_flags(str(error))
+        return in_flags(error)
     if isinstance(error, MemoryError) or "RESOURCE_EXHAUSTED" in str(error):
         return "There is not enough memory. Use fewer rows or columns, or give a lower --memory-limit."
     return (

@@ -9,7 +9,7 @@ import pandas as pd
 from gmmjax.choices.validation import name_tuple, whole_number
 from gmmjax.data.readers import delimited, excel, files, typed
 from gmmjax.data.readers.options import ReadOptions
-from gmmjax.errors import InputError, quoted
+from gmmjax.errors import InputError, Option, quoted
 
 _READERS = {
     "text": (delimited.read, {"encoding", "delimiter", "decimal", "header_row"}),
@@ -66,7 +66,7 @@ def read_data(
         encoding=encoding,
         delimiter=delimiter,
         decimal=decimal,
-        header_row=None if header_row is None else whole_number("header_row", header_row),
+        header_row=None if header_row is None else whole_number(Option("header_row", bare=True), header_row),
         missing=name_tuple(missing),
     )
     if not isinstance(path, str | os.PathLike):
@@ -75,7 +75,7 @@ def read_data(
         with files.opened(path) as file:
             frame = _read(file, options)
     except InputError as error:
-        raise InputError(f"Cannot read {os.fspath(path)!r}. {error}") from error.__cause__
+        raise InputError(f"Cannot read {os.fspath(path)!r}. ", error) from error.__cause__
     frame.index.name = "row"
     return frame
 

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from gmmjax.errors import EstimationError
+from gmmjax.errors import EstimationError, Message
 
 
 class UndefinedError(EstimationError):
@@ -53,13 +53,13 @@ class HypothesisTest:
     def _outcome(self) -> str:
         """The test without its name, as summaries print it."""
         if self.reason is not None:
-            return f"undefined ({self.reason})"
+            return Message("undefined (", self.reason, ")")
         size = f"{self.stat:,.3f}" if self.stat < 1e9 else f"{self.stat:.3e}"
         pval = "p < 0.0001" if self.pval < 1e-4 else f"p = {self.pval:.4f}"
         return f"{self.distribution} = {size}, {pval}" if self.distribution else f"{size}, {pval}"
 
     def __repr__(self) -> str:
-        return f"{self.name}: {self._outcome}"
+        return f"{self.name}: " + self._outcome
 
 
 def chi2_test(name: str, stat: float, df: int, null: str = "") -> HypothesisTest:

@@ -13,7 +13,7 @@ from gmmjax.engine.arrays import Array
 from gmmjax.engine.covariance import Layout
 from gmmjax.engine.problem import Problem
 from gmmjax.engine.subsets.space import Positions
-from gmmjax.errors import InputError, unknown_name
+from gmmjax.errors import InputError, Message, Option, Spelled, unknown_name
 
 
 @dataclass(frozen=True)
@@ -142,11 +142,18 @@ class Model:
         """``notes``, and a warning if the covariance passes over the model's clusters."""
         if self._layout.clusters is None or isinstance(cov, Cluster):
             return self.notes
-        return (*self.notes, "The model has clusters, but only cov='cluster' allows for them.")
+        return (
+            *self.notes,
+            Message("The model has clusters, but only ", Option("cov", "cluster"), " allows for them."),
+        )
 
     def _require_layout(self, method: Method) -> None:
         if isinstance(method.cov, Cluster) and self._layout.clusters is None:
-            raise InputError("cov='cluster' needs clusters. Build the model with clusters=...")
+            raise InputError(
+                Option("cov", "cluster"),
+                " needs clusters. ",
+                Spelled("Build the model with clusters=...", "Give --clusters COLUMN."),
+            )
 
     def _replaced(self, **attributes: Any) -> Self:
         copy = object.__new__(type(self))

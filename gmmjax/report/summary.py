@@ -7,6 +7,7 @@ from typing import Any, Self
 import pandas as pd
 
 from gmmjax.data.writing import PathLike, checked_suffix, frame_to_csv, printable, write_text
+from gmmjax.errors import Message
 from gmmjax.report.formats import html, latex, text
 from gmmjax.report.formats.cells import Page, cell, grid_of
 
@@ -65,7 +66,7 @@ class Summary(str):
             printable(title),
             tuple((printable(name), _fact(name, value)) for name, value in known.items()),
             tuple(grid_of(table.frame, table.title, table.index) for table in tables),
-            tuple(printable(note) for note in notes if note),
+            tuple(Message(note).edited(printable) for note in notes if note),
         )
         copies = tuple(Table(table.frame.copy(), table.title, table.index) for table in tables)
         return cls._of_sections([_Section(page, known, copies)])

@@ -6,7 +6,7 @@ from gmmjax.engine.problem import Problem
 from gmmjax.engine.runtime.tuning import Tuning, work_of
 from gmmjax.engine.subsets.plan import Plan, SizePlan
 from gmmjax.engine.subsets.space import Space
-from gmmjax.errors import InputError
+from gmmjax.errors import InputError, Message, Option, Spelled
 
 _MOST_WEIGHTED_POWER = 26
 _MOST_ITERATIVE_POWER = 20
@@ -30,8 +30,10 @@ def refuse_slow(space: Space, problem: Problem) -> None:
     """The limits of the engines that take one set at a time."""
     if problem.iterative:
         refuse_above(_MOST_ITERATIVE_POWER, space, "when each set needs an optimiser")
-    hint = (
-        f"With cov='homoskedastic', all subsets of up to {MOST_UNITS} instruments or blocks can be searched."
+    hint = Message(
+        "With ",
+        Option("cov", "homoskedastic"),
+        f", all subsets of up to {MOST_UNITS} instruments or blocks can be searched.",
     )
     refuse_above(_MOST_WEIGHTED_POWER, space, "when each set is solved on its own", hint)
 
@@ -41,6 +43,16 @@ def refuse_above(power: int, space: Space, when: str, hint: str = "") -> None:
         count = f"{space.n_sets:,}" if space.n_sets < 10**24 else f"about 2^{space.n_sets.bit_length() - 1}"
         raise InputError(
             f"There are {count} candidate sets, and the limit {when} is 2^{power} = {2**power:,}. Narrow the "
-            "search with Subsets(keep=...), Subsets(blocks=...), Subsets(max_size=...), Nested() or a list "
-            f"of sets. {hint}".strip()
+            "search with ",
+            Option("keep", of="Subsets"),
+            ", ",
+            Spelled("Subsets(blocks=...)", "--block"),
+            ", ",
+            Option("max_size", of="Subsets"),
+            ", ",
+            Spelled("Nested()", "--nested"),
+            " or ",
+            Spelled("a list of sets", "--set"),
+            ".",
+            hint and " " + hint,
         )

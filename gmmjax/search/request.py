@@ -8,7 +8,7 @@ from gmmjax.choices.method import Method
 from gmmjax.choices.sets import Listed, Nested, Sets, Subsets, as_sets
 from gmmjax.criteria.base import Criterion
 from gmmjax.engine.subsets.space import Positions, Space
-from gmmjax.errors import InputError, counted, quoted, unknown_name
+from gmmjax.errors import InputError, Option, counted, quoted, unknown_name
 from gmmjax.models.base import Model, Names
 
 
@@ -35,7 +35,7 @@ def space_of(sets: Sets, names: Names) -> Space:
         most = min(sets.max_size or k, k)
         if most < len(keep):
             raise InputError(
-                f"max_size={most} is below the {counted(len(keep), 'moment')} in keep. Raise it."
+                Option("max_size", most), f" is below the {counted(len(keep), 'moment')} in keep. Raise it."
             )
         space = Space(k, keep, _units(sets.blocks, keep, names), p, most)
     elif isinstance(sets, Nested):

@@ -15,7 +15,7 @@ from gmmjax.criteria.averaging.weights import Weights
 from gmmjax.engine.arrays import Array, chi2_quantile, namespace
 from gmmjax.engine.averaging.valid_and_full import Contrast
 from gmmjax.engine.subsets.space import Positions
-from gmmjax.errors import InputError, counted, unknown_name
+from gmmjax.errors import InputError, Option, counted, unknown_name
 from gmmjax.models.base import Names
 
 
@@ -48,7 +48,9 @@ class ValidFullWeights(Weights):
         if estimator != TwoStep():
             raise InputError(
                 f"{type(self).__name__} is defined for two-step GMM, so leave estimator out. Its own "
-                "first_weight sets the first step, and cov='homoskedastic' makes both estimates 2SLS."
+                "first_weight sets the first step, and ",
+                Option("cov", "homoskedastic"),
+                " makes both estimates 2SLS.",
             )
         return Method(TwoStep(self.first_weight), cov, keep_controls=True)
 

@@ -110,5 +110,6 @@ def require_enough_valid(who: str, valid: Positions, names: Names, remedy: str) 
         raise InputError(
             f"{who} measures bias against the valid moments, so they alone must identify the model. It has "
             f"{counted(len(names.params), 'parameter')} besides any controls, but "
-            f"{counted(len(valid), 'valid moment')}{listed}. {remedy}"
+            f"{counted(len(valid), 'valid moment')}{listed}. ",
+            remedy,
         )

@@ -15,7 +15,7 @@ import pyarrow.compute as pc
 
 from gmmjax.data.readers import encodings, files, layout
 from gmmjax.data.readers.options import ReadOptions
-from gmmjax.errors import InputError
+from gmmjax.errors import InputError, Option
 
 _DELIMITERS = "\t;|,"  # a tie goes to the earlier, since commas also occur inside numbers
 _LONGEST_LINE = 2**24
@@ -39,8 +39,9 @@ def read(file: IO[bytes], options: ReadOptions) -> pd.DataFrame:
             return layout.frame_of(_rows(text, delimiter, strict=False), options, delimiter)
     except UnicodeError as error:
         raise InputError(
-            f"It is not valid {encoding} text, or is cut short. Give the right encoding=NAME, "
-            "or save it again as UTF-8."
+            f"It is not valid {encoding} text, or is cut short. Give the right ",
+            Option("encoding", placeholder="NAME"),
+            ", or save it again as UTF-8.",
         ) from error
     finally:
         text.detach()

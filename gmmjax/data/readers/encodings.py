@@ -5,7 +5,7 @@ import re
 from typing import IO, Any
 
 from gmmjax.data.readers.options import tell
-from gmmjax.errors import InputError
+from gmmjax.errors import InputError, Message, Option
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -44,7 +44,13 @@ def detect(file: IO[bytes]) -> tuple[str, str]:
         return "utf-8", "strict"
     encoding = marked or _code_page(sample)
     reading = "stray bytes in it were read as cp1252" if encoding == "utf-8" else f"was read as {encoding}"
-    tell(f"The file is not valid UTF-8, and {reading}. If names look wrong, give encoding=NAME.")
+    tell(
+        Message(
+            f"The file is not valid UTF-8, and {reading}. If names look wrong, give ",
+            Option("encoding", placeholder="NAME"),
+            ".",
+        )
+    )
     return encoding, _AS_WINDOWS
 
 

@@ -13,7 +13,7 @@ import pandas as pd
 from gmmjax.data.readers import files, layout
 from gmmjax.data.readers.numbers import EXACT, is_number
 from gmmjax.data.readers.options import ReadOptions, tell
-from gmmjax.errors import InputError, quoted, unknown_name
+from gmmjax.errors import InputError, Message, Option, quoted, unknown_name
 
 Sheet = Callable[[], Iterable[Iterable[Any]]]
 _MOST_ROWS = 2**20  # Excel's own limit
@@ -73,7 +73,13 @@ def _chosen(sheets: dict[str, Sheet], wanted: str | int | None) -> str:
         raise unknown_name("sheet", wanted, sheets)
     tables = [name for name, sheet in sheets.items() if _holds_table(sheet)] or list(sheets)[:1]
     if len(tables) > 1:
-        tell(f"Sheet {tables[0]!r} was read. For {quoted(tables[1:], most=5)}, give sheet=NAME.")
+        tell(
+            Message(
+                f"Sheet {tables[0]!r} was read. For {quoted(tables[1:], most=5)}, give ",
+                Option("sheet", placeholder="NAME"),
+                ".",
+            )
+        )
     return tables[0]
 
 

@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 from gmmjax.data.readers import files
 from gmmjax.data.readers.numbers import NumberReader, is_number, is_word
 from gmmjax.data.readers.options import ReadOptions, clean_name, tell
-from gmmjax.errors import InputError, counted
+from gmmjax.errors import InputError, Option, counted
 
 #: How many rows are examined for the delimiter, the header and the decimal mark.
 SAMPLE_ROWS = 200
@@ -86,8 +86,9 @@ def _header(sample: Sequence[Numbered], numeric: set[int]) -> int:
             return first - 1
         number = sample[first][0]
         raise InputError(
-            f"Row {number} holds numbers where the column names should be. Add a row of names, "
-            f"or give header_row={number} if these are the names."
+            f"Row {number} holds numbers where the column names should be. Add a row of names, or give ",
+            Option("header_row", number),
+            " if these are the names.",
         )
     # Of two rows of words, the one with more gaps or repeats holds group names or units.
     if first + 1 < len(rows) and _is_all_words(rows[first + 1], numeric):
@@ -144,7 +145,11 @@ def _rectangular(rows: Iterator[Numbered], titles: Row, is_sheet: bool) -> Itera
                 remedy = "Put quotes round values that hold the delimiter" if too_long else "Mend that row"
                 raise InputError(
                     f"Row {number:,} has {counted(len(row), 'field')}, but the header has {named:,}. "
-                    f"{remedy}, or give the right delimiter=CHARACTER or header_row=NUMBER."
+                    f"{remedy}, or give the right ",
+                    Option("delimiter", placeholder="CHARACTER"),
+                    " or ",
+                    Option("header_row", placeholder="NUMBER"),
+                    ".",
                 )
             row = row + [""] * (width - len(row))
         yield number, row

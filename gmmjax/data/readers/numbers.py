@@ -15,7 +15,7 @@ import pyarrow.compute as pc
 
 from gmmjax.data.readers.dates import as_dates
 from gmmjax.data.readers.options import ReadOptions, tell
-from gmmjax.errors import InputError
+from gmmjax.errors import InputError, Option
 
 #: Appended to the value of a sheet's numeric cell (1.234e0), so that its point is never a thousands mark.
 EXACT = "e0"
@@ -101,7 +101,9 @@ class NumberReader:
         if (wrong := fits[other] & ~fits[mark]).any():
             raise InputError(
                 f"Column {name!r} has {_example(text, wrong)}, but its decimal mark is {mark!r}. "
-                f"Correct that value, or give decimal={other!r}."
+                f"Correct that value, or give ",
+                Option("decimal", other),
+                ".",
             )
         respelt = plain.str.replace(f"[{other} ']", "", regex=True).str.replace(mark, ".", regex=False)
         respelt = respelt.where(~_matches(plain, _EXACT), plain.str.replace(f"{EXACT}$", "", regex=True))
@@ -138,7 +140,11 @@ class NumberReader:
             return "."
         raise InputError(
             f"Column {name!r} has {_example(plain, doubtful)}, whose mark may stand before decimals or "
-            "between thousands. Give decimal='.' or decimal=',' to say which is the decimal mark."
+            "between thousands. Give ",
+            Option("decimal", "."),
+            " or ",
+            Option("decimal", ","),
+            " to say which is the decimal mark.",
         )
 
     @cached_property

@@ -18,7 +18,7 @@ from gmmjax.engine.runtime.content_hash import describe
 from gmmjax.engine.runtime.lapack import lowered_in_small_batches
 from gmmjax.engine.runtime.memo import Memo
 from gmmjax.engine.runtime.tuning import compiler_options
-from gmmjax.errors import InputError
+from gmmjax.errors import InputError, Option
 
 #: ``kernel(shared, task)``: a frozen dataclass, so that its fields tell one compilation from another.
 #: One with a true attribute ``fast_compile`` is compiled without optimisation, and runs more slowly.
@@ -32,7 +32,8 @@ def chosen_devices(compute: Compute) -> list[Any]:
     if compute.devices is not None and compute.devices != len(devices):
         if compute.devices > len(devices):
             raise InputError(
-                f"devices={compute.devices}, but JAX sees {len(devices)}. Leave it out to use them all."
+                Option("devices", compute.devices),
+                f", but JAX sees {len(devices)}. Leave it out to use them all.",
             )
         if jax.process_count() > 1:
             raise InputError("With several hosts, every device takes part. Leave devices out.")

@@ -18,7 +18,7 @@ from gmmjax.criteria.validity import Upward, Validity
 from gmmjax.engine.arrays import Array, chi2_quantile
 from gmmjax.engine.runtime.batching import in_blocks_of
 from gmmjax.engine.subsets.space import Positions, Space
-from gmmjax.errors import InputError
+from gmmjax.errors import InputError, Message, Option, Spelled
 from gmmjax.inference.interval import Chosen, Interval
 from gmmjax.inference.post_selection.limit_law import Draws, FocusScores, Law, ValidityScores, square_root
 from gmmjax.inference.post_selection.worst_bias import extreme_quantiles
@@ -159,7 +159,11 @@ class SimulatedInterval(Interval):
         if space.n_sets > MOST_SETS:
             raise InputError(
                 f"A simulated interval repeats the search for every draw, so it takes at most {MOST_SETS:,} "
-                f"sets, not {space.n_sets:,}. Narrow the search with Subsets(blocks=...) or a list of sets."
+                f"sets, not {space.n_sets:,}. Narrow the search with ",
+                Spelled("Subsets(blocks=...)", "--block"),
+                " or ",
+                Spelled("a list of sets", "--set"),
+                ".",
             )
         if isinstance(criterion, FMSC):
             if self.valid is not None and names.positions(self.valid) != names.positions(criterion.valid):
@@ -167,7 +171,13 @@ class SimulatedInterval(Interval):
             return names.positions(criterion.valid)
         shared = tuple(np.flatnonzero(_masks(space).all(1)).tolist())
         valid = shared if self.valid is None else names.positions(self.valid)
-        remedy = "Name them in Subsets(keep=...), or in SimulatedInterval(valid=...)."
+        remedy = Message(
+            "Name them in ",
+            Option("keep", of="Subsets"),
+            ", or in ",
+            Option("valid", of="SimulatedInterval"),
+            ".",
+        )
         require_enough_valid("A simulated interval", valid, names, remedy)
         return valid
 

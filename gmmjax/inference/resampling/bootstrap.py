@@ -14,7 +14,7 @@ from gmmjax.choices.method import Method
 from gmmjax.choices.validation import one_of, whole_number
 from gmmjax.engine.arrays import Array, is_traced, namespace
 from gmmjax.engine.sampling.resampling import Blocks, Clusters
-from gmmjax.errors import InputError, counted
+from gmmjax.errors import InputError, Message, Option, Spelled, counted
 from gmmjax.models.base import Model, as_model
 from gmmjax.models.linear.model import LinearIV
 
@@ -44,7 +44,9 @@ def units_of(model: Model, cov: Any, by: str | None) -> str:
         by = "clusters" if layout.clusters is not None else "time" if layout.periods is not None else "rows"
     if by == "clusters" and layout.clusters is None:
         raise InputError(
-            "The model has no clusters. Build it with clusters=..., or choose another cov or by."
+            "The model has no clusters. ",
+            Spelled("Build it with clusters=...", "Give --clusters COLUMN"),
+            ", or choose another cov or by.",
         )
     return by
 
@@ -54,7 +56,11 @@ def dependence_note(by: str, cov: Any) -> str:
     needed = "clusters" if isinstance(cov, Cluster) else "time" if isinstance(cov, HAC) else by
     if by == needed:
         return ""
-    return f"Going by {by} ignores dependence that the covariance allows for; by={needed!r} respects it."
+    return Message(
+        f"Going by {by} ignores dependence that the covariance allows for; ",
+        Option("by", needed),
+        " respects it.",
+    )
 
 
 @jax.tree_util.register_dataclass
@@ -84,7 +90,13 @@ class Resampling(NamedTuple):
             block_length = _block_length(model, cov, block_length)
             scheme = Blocks.of_time(layout, n, block_length)
         elif block_length is not None:
-            raise InputError(f"block_length applies to by='time', not by={by!r}. Leave one of them out.")
+            raise InputError(
+                "block_length applies to ",
+                Option("by", "time"),
+                ", not ",
+                Option("by", by),
+                ". Leave one of them out.",
+            )
         else:
             scheme = Clusters.of(layout) if by == "clusters" else Blocks.of_rows(layout, n)
         return cls(Population(model, scheme, _control_root(model), np.False_), by, block_length)
@@ -114,8 +126,9 @@ def _block_length(model: Model, cov: Any, given: int | None) -> int:
         return min(math.ceil(np.fmax(bandwidth, span ** (1 / 3))), span // 2)
     if whole_number("block_length", given) > span // 2:
         raise InputError(
-            f"block_length={given} leaves fewer than two blocks in {counted(span, 'period')}, so the "
-            f"resamples would hardly differ. Use {span // 2:,} at most."
+            Option("block_length", given),
+            f" leaves fewer than two blocks in {counted(span, 'period')}, so the "
+            f"resamples would hardly differ. Use {span // 2:,} at most.",
         )
     return int(given)
 

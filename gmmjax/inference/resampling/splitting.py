@@ -13,7 +13,7 @@ from gmmjax.choices.method import Method
 from gmmjax.choices.validation import one_of, probability, seed_number, whole_number
 from gmmjax.engine.arrays import Array, is_traced, namespace
 from gmmjax.engine.covariance import Layout
-from gmmjax.errors import InputError, counted, quoted
+from gmmjax.errors import InputError, Option, counted, quoted
 from gmmjax.inference.resampling.bootstrap import UNITS, units_of
 from gmmjax.models.base import Model
 from gmmjax.models.inputs.collinearity import triangle_of
@@ -47,7 +47,13 @@ class Splitter:
         if self.gap is not None:
             whole_number("gap", self.gap, least=0)
             if self.by not in (None, "time"):
-                raise InputError(f"gap applies to by='time', not by={self.by!r}. Leave one of them out.")
+                raise InputError(
+                    "gap applies to ",
+                    Option("by", "time"),
+                    ", not ",
+                    Option("by", self.by),
+                    ". Leave one of them out.",
+                )
 
     def __call__(self, model: Model, cov: Any) -> Split:
         layout, n = model._layout, model.nobs

@@ -9,6 +9,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from gmmjax.engine.arrays import chi2_quantile
+from gmmjax.errors import Message, Option
 from gmmjax.inference.diagnostics.reduced_form import NOTHING_LEFT, ReducedForm, inverse_root
 from gmmjax.inference.hypothesis import HypothesisTest, UndefinedError, attempted_test
 from gmmjax.inference.weak_iv.inversion import WHOLE_LINE, Intervals, accepted_between, boundary, nonpositive
@@ -16,7 +17,9 @@ from gmmjax.inference.weak_iv.null_values import in_words
 from gmmjax.inference.weak_iv.stock_wright import STOCK_WRIGHT
 
 ANDERSON_RUBIN = "Anderson-Rubin"
-_SUBVECTOR = "one of several coefficients needs cov='homoskedastic'; test them all together"
+_SUBVECTOR = Message(
+    "one of several coefficients needs ", Option("cov", "homoskedastic"), "; test them all together"
+)
 
 
 def null_weights(form: ReducedForm, null: Mapping[str, float]) -> np.ndarray:

@@ -11,6 +11,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from gmmjax.engine.arrays import chi2_quantile, chi2_sf
+from gmmjax.errors import Option
 from gmmjax.inference.diagnostics.reduced_form import NOTHING_LEFT, TOLERANCE, ReducedForm
 from gmmjax.inference.hypothesis import HypothesisTest, UndefinedError, attempted_test, undefined_test
 from gmmjax.inference.weak_iv.anderson_rubin import null_weights
@@ -88,7 +89,9 @@ def clr_tail(stat: float, high: float, k: int) -> float:
 
 def _require_homoskedastic(form: ReducedForm) -> None:
     if not form.method.homoskedastic:
-        raise UndefinedError("it needs cov='homoskedastic'; Anderson-Rubin holds under every covariance")
+        raise UndefinedError(
+            "it needs ", Option("cov", "homoskedastic"), "; Anderson-Rubin holds under every covariance"
+        )
     form.require_errors()
 
 

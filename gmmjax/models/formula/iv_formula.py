@@ -12,7 +12,7 @@ from formulaic.errors import DataMismatchWarning, FormulaicError
 from formulaic.parser.types import Factor, Term
 
 from gmmjax.engine.subsets.space import Positions
-from gmmjax.errors import InputError, counted, quoted
+from gmmjax.errors import InputError, Option, counted, quoted
 from gmmjax.models.formula.factors import evaluate
 from gmmjax.models.formula.terms import INTERCEPT, label, parse, variables
 from gmmjax.models.inputs.columns import NamedColumns, require_distinct
@@ -95,7 +95,9 @@ class IVFormula:
             raise InputError(
                 f"The formula makes {total:,} dummy columns of {counted(n, 'row')}, {counts[largest]:,} of "
                 f"them from {largest!r}. The limit is {MOST_DUMMIES:,} columns and {MOST_DUMMY_CELLS:,} "
-                "cells. Pass fixed effects as absorb=, which makes no dummies."
+                "cells. Pass fixed effects as ",
+                Option("absorb"),
+                ", which makes no dummies.",
             )
 
 

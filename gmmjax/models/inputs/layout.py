@@ -9,7 +9,7 @@ from pandas.api import types
 
 from gmmjax.engine.arrays import is_traced
 from gmmjax.engine.covariance import Layout
-from gmmjax.errors import InputError, counted
+from gmmjax.errors import InputError, Option, counted
 from gmmjax.models.inputs.columns import as_series, is_text, looks_numeric, numbers
 
 #: HAC fills the gaps with zeros, so time may span at most this many periods for each row.
@@ -51,7 +51,9 @@ def _periods(time: pd.Series) -> tuple[np.ndarray, tuple[str, ...]]:
     if (repeats := time.duplicated()).any():
         raise InputError(
             f"time must identify the rows, but {time[repeats].iloc[0]} occurs more than once (again in row "
-            f"{time.index[repeats][0]}). For a panel, use clusters= instead."
+            f"{time.index[repeats][0]}). For a panel, use ",
+            Option("clusters"),
+            " instead.",
         )
     ticks, unit = _ticks(time)
     ticks = ticks - ticks.min()

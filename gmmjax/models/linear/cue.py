@@ -3,7 +3,7 @@
 import numpy as np
 
 from gmmjax.engine.algebra.linalg import pivot_tolerance
-from gmmjax.errors import EstimationError
+from gmmjax.errors import EstimationError, Option
 from gmmjax.models.linear.one_set import EPS, OneSet, SingularCovarianceError, cholesky
 
 #: A standardised coefficient above this is a minimum at infinity, not an estimate.
@@ -21,7 +21,11 @@ def continuously_updated(data: OneSet, first: np.ndarray) -> np.ndarray:
     except SingularCovarianceError:
         raise SingularCovarianceError(
             "CUE needs the covariance of the controls' moments too, and it is singular. A dummy for one row "
-            "or one cluster is a common cause. Pass such effects as absorb=, or use estimator='two_step'."
+            "or one cluster is a common cause. Pass such effects as ",
+            Option("absorb"),
+            ", or use ",
+            Option("estimator", "two_step"),
+            ".",
         ) from None
     errors = np.pad(np.linalg.cholesky(two_step.variance(s) / data.nobs), ((0, 1), (0, 0)))
     whiten = np.linalg.inv(np.linalg.cholesky(data.ww))
@@ -30,8 +34,9 @@ def continuously_updated(data: OneSet, first: np.ndarray) -> np.ndarray:
     value, v = min(optima, key=lambda optimum: optimum[0])
     if not np.isfinite(value) or np.abs(v[:-1]).max() >= _RUNAWAY * abs(v[-1]):
         raise EstimationError(
-            "CUE did not converge to a finite estimate, which points to weak instruments. Use "
-            "estimator='two_step' or 'fuller', and an Anderson-Rubin set for inference."
+            "CUE did not converge to a finite estimate, which points to weak instruments. Use ",
+            Option("estimator", "two_step"),
+            " or 'fuller', and an Anderson-Rubin set for inference.",
         )
     return -v[:-1] / v[-1]
 

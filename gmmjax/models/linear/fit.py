@@ -11,7 +11,7 @@ from gmmjax.choices.method import Method
 from gmmjax.engine.algebra.linalg import pivot_tolerance
 from gmmjax.engine.covariance import LongRun
 from gmmjax.engine.linear.standardize import Standardized, first_step_covariance
-from gmmjax.errors import EstimationError, InputError, counted, quoted
+from gmmjax.errors import EstimationError, InputError, Message, Option, counted, quoted
 from gmmjax.models.base import Estimates, Names
 from gmmjax.models.inputs.collinearity import dependence, triangle_of
 from gmmjax.models.linear.checks import require_enough_instruments
@@ -114,10 +114,14 @@ def _check_clusters(data: OneSet, method: Method) -> tuple[str, ...]:
         partialled = replace(method, keep_controls=False).partials_controls
         needed, what = (k, "instruments") if partialled else (k + m, "moments")
     if count <= needed:
-        advice = ", use fewer instruments, or use estimator='2sls'" if count > data.p else ""
+        advice = (
+            Message(", use fewer instruments, or use ", Option("estimator", "2sls")) if count > data.p else ""
+        )
         raise InputError(
             f"Too few clusters: {counts}. {method.estimator.label} needs more clusters than {what}. "
-            f"Cluster at a finer level{advice}."
+            f"Cluster at a finer level",
+            advice,
+            ".",
         )
     if count <= k:
         return (f"There are {counts}: too few for a J test, and for reliable standard errors.",)

@@ -14,7 +14,7 @@ from gmmjax.engine.arrays import Array, is_traced, namespace
 from gmmjax.engine.covariance import Layout, LongRun
 from gmmjax.engine.linear.standardize import Columns, Standardized, pilot_moments, standardize
 from gmmjax.engine.linear.weighted import LinearProblem
-from gmmjax.errors import InputError, counted
+from gmmjax.errors import InputError, Message, Option, counted
 from gmmjax.models.base import Estimates, Model
 from gmmjax.models.inputs.absorb import degrees_of_freedom, nested_degrees
 from gmmjax.models.inputs.effects import Effects
@@ -198,8 +198,10 @@ class LinearIV(Model):
             return on_host(self)._estimates(mask, method)
         found = fit_one_set(self._sample(method), np.asarray(mask, bool), method)
         factor, df_resid = self._small_sample(method)
-        gaps = (
-            "HAC treats the rows on either side of a dropped row as neighbours. Pass time= to count the gaps."
+        gaps = Message(
+            "HAC treats the rows on either side of a dropped row as neighbours. Pass ",
+            Option("time"),
+            " to count the gaps.",
         )
         notes = found.notes + (gaps,) * (self._closed_gaps and isinstance(method.cov, HAC))
         return found._replace(cov=found.cov * factor, df_resid=df_resid, notes=notes)

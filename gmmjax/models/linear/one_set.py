@@ -9,7 +9,7 @@ import numpy as np
 from gmmjax.choices.covariances import Homoskedastic
 from gmmjax.engine.algebra.linalg import pivot_tolerance
 from gmmjax.engine.covariance import LongRun
-from gmmjax.errors import EstimationError
+from gmmjax.errors import EstimationError, Option
 
 EPS = float(np.finfo(float).eps)
 
@@ -109,7 +109,9 @@ class OneSet:
         try:
             root = np.linalg.inv(cholesky(form[:-1, :-1], EPS**0.8 * np.diag(projected)[:-1]))
         except SingularCovarianceError:
-            raise EstimationError("LIML is infinite on these instruments. Use estimator='fuller'.") from None
+            raise EstimationError(
+                "LIML is infinite on these instruments. Use ", Option("estimator", "fuller"), "."
+            ) from None
         bread = root.T @ root
         return Step(bread @ form[:-1, -1], bread @ self.zw[:, :-1].T), bread
 
@@ -122,7 +124,11 @@ class OneSet:
                 return theta
         raise EstimationError(
             f"Iterated GMM did not converge in {max_steps} steps, as can happen with weak or invalid "
-            "instruments. Raise Iterated(max_steps=...), or use estimator='two_step'."
+            "instruments. Raise ",
+            Option("max_steps", of="Iterated"),
+            ", or use ",
+            Option("estimator", "two_step"),
+            ".",
         )
 
 
@@ -136,5 +142,7 @@ def cholesky(matrix: np.ndarray, floor: float | np.ndarray) -> np.ndarray:
         pass
     raise SingularCovarianceError(
         "The covariance of the moments is singular, so there is no efficient weight. An instrument that is "
-        "non-zero in one row or one cluster alone is a common cause. Remove it, or use estimator='2sls'."
+        "non-zero in one row or one cluster alone is a common cause. Remove it, or use ",
+        Option("estimator", "2sls"),
+        ".",
     )

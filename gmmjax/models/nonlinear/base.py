@@ -18,7 +18,7 @@ from gmmjax.engine.nonlinear.problem import NonlinearProblem
 from gmmjax.engine.nonlinear.steps import Steps
 from gmmjax.engine.runtime.devices import run_once
 from gmmjax.engine.solvers.levenberg import Bounds
-from gmmjax.errors import InputError, counted, quoted
+from gmmjax.errors import InputError, Message, Option, counted, quoted
 from gmmjax.models.base import Estimates, Model, Names
 from gmmjax.models.nonlinear.fit import fit_one_set, require_enough_moments
 from gmmjax.models.nonlinear.function_data import UserData
@@ -123,12 +123,16 @@ class NonlinearModel(Model):
         if isinstance(method.estimator, LIML):
             raise InputError(
                 f"{method.estimator.label} is for linear models only. Its counterpart for a nonlinear model "
-                "is estimator='cue'."
+                "is ",
+                Option("estimator", "cue"),
+                ".",
             )
         if method.homoskedastic and self._instruments is None:
             raise InputError(
-                "cov='homoskedastic' needs residuals and instruments, and a MomentModel has only their "
-                "products. Use cov='robust', or write the model as a NonlinearIV."
+                Option("cov", "homoskedastic"),
+                " needs residuals and instruments, and a MomentModel has only their products. Use ",
+                Option("cov", "robust"),
+                ", or write the model as a NonlinearIV.",
             )
 
     def _first_covariance(self, moments: Moments, weight: Any) -> Array:
@@ -145,8 +149,10 @@ class NonlinearModel(Model):
     def _estimates(self, mask: np.ndarray, method: Method) -> Estimates:
         found = fit_one_set(self._problem(method), self._names, mask)
         factor, df_resid = self._small_sample(method)
-        gaps = (
-            "HAC treats the rows on either side of a dropped row as neighbours. Pass time= to count the gaps."
+        gaps = Message(
+            "HAC treats the rows on either side of a dropped row as neighbours. Pass ",
+            Option("time"),
+            " to count the gaps.",
         )
         notes = found.notes + (gaps,) * (self._closed_gaps and isinstance(method.cov, HAC))
         return found._replace(cov=factor * found.cov, df_resid=df_resid, notes=notes)

@@ -12,7 +12,7 @@ from gmmjax.engine.nonlinear.problem import NonlinearProblem, Solved
 from gmmjax.engine.records import MENDABLE, Status
 from gmmjax.engine.runtime.devices import run_once
 from gmmjax.engine.runtime.lanes import lane
-from gmmjax.errors import EstimationError, GmmjaxError, InputError, counted, quoted
+from gmmjax.errors import EstimationError, GmmjaxError, InputError, Message, Option, counted, quoted
 from gmmjax.models.base import Estimates, Names
 from gmmjax.models.inputs.collinearity import dependence, triangle_of
 
@@ -81,10 +81,16 @@ def _check_clusters(problem: NonlinearProblem, size: int) -> tuple[str, ...]:
     efficient = isinstance(method.estimator, TwoStep | Iterated | CUE)
     counts = f"{counted(count, 'cluster')} for {counted(size, 'moment')}"
     if count <= (size if efficient else problem.n_params):
-        advice = ", use fewer moments, or use estimator='one_step'" if count > problem.n_params else ""
+        advice = (
+            Message(", use fewer moments, or use ", Option("estimator", "one_step"))
+            if count > problem.n_params
+            else ""
+        )
         raise InputError(
             f"Too few clusters: {counts}. {method.estimator.label} needs more clusters than "
-            f"{'moments' if efficient else 'parameters'}. Cluster at a finer level{advice}."
+            f"{'moments' if efficient else 'parameters'}. Cluster at a finer level",
+            advice,
+            ".",
         )
     if count <= size:
         return (f"There are {counts}: too few for a J test, and for reliable standard errors.",)
@@ -105,10 +111,15 @@ def _failure(problem: NonlinearProblem, names: Names, mask: np.ndarray, solved: 
             "of start."
         )
     if solved.status == Status.MAX_STEPS:
-        more = " Or raise Iterated(max_steps=...)." if isinstance(estimator, Iterated) else ""
+        more = (
+            Message(" Or raise ", Option("max_steps", of="Iterated"), ".")
+            if isinstance(estimator, Iterated)
+            else ""
+        )
         return EstimationError(
             f"{estimator.label} did not converge; it stopped at {at}. The moments may have no minimum, or "
-            f"may not be smooth. {_RESTART}{more}"
+            f"may not be smooth. {_RESTART}",
+            more,
         )
     if solved.status == Status.NONFINITE:
         return EstimationError(
@@ -123,7 +134,9 @@ def _failure(problem: NonlinearProblem, names: Names, mask: np.ndarray, solved: 
         return EstimationError(
             f"The covariance of the moments is singular at {at}{reason and ': '}{reason}. Leave out any "
             "moment that repeats others, is constant, or that few rows inform. If the model fits perfectly, "
-            "use estimator='one_step'. If those values are absurd, change start."
+            "use ",
+            Option("estimator", "one_step"),
+            ". If those values are absurd, change start.",
         )
     spread = np.sqrt((rows[:, mask] ** 2).mean(0))
     jacobian = jacobian[mask] / np.where(spread > 0, spread, 1)[:, None]

@@ -8,6 +8,7 @@ import pandas as pd
 from gmmjax.choices.compute import Compute
 from gmmjax.criteria.averaging.exponential import Exponential
 from gmmjax.engine.averaging.weighted_sums import relative_weights
+from gmmjax.errors import Message, Spelled
 from gmmjax.inference.post_selection.table import simulated_table
 from gmmjax.models.base import Model
 from gmmjax.report.averaging.result import Averaged
@@ -59,7 +60,11 @@ def average_of_sets(
             if weights.criterion._question == "validity"
             else verdicts(weights.criterion, found, names)
         ),
-        "An average has no ordinary standard errors. See simulated_interval for intervals that allow for it.",
+        Message(
+            "An average has no ordinary standard errors. See ",
+            Spelled("simulated_interval", "--interval"),
+            " for intervals that allow for it.",
+        ),
     )
     return Averaged(
         params=pd.Series(params, list(model.param_names), name="estimate"),

@@ -9,7 +9,7 @@ import pandas as pd
 
 from gmmjax.choices.validation import seed_number, whole_number
 from gmmjax.data.writing import PathLike
-from gmmjax.errors import InputError
+from gmmjax.errors import InputError, Spelled
 from gmmjax.inference.post_selection.risk import Risk
 from gmmjax.report.summary import Result, Summary, Table
 
@@ -93,7 +93,9 @@ class Averaged(Result):
         if self._simulated is None:
             raise InputError(
                 "No interval is known to hold for these weights. For inference, fit the valid moments "
-                "alone, or average with Exponential(FMSC(target, valid))."
+                "alone, or average with ",
+                Spelled("Exponential(FMSC(target, valid))", "--criterion fmsc"),
+                ".",
             )
         return self._simulated(interval, target=target, level=level, seed=seed)
 

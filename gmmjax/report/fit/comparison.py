@@ -128,7 +128,7 @@ def _notes(columns: Mapping[str, Fit], stars: bool) -> list[str]:
     for name, note in every:
         about.setdefault(note, []).append(name)
     notes = [
-        note if len(names) == len(columns) else f"[{', '.join(names)}] {note}"
+        note if len(names) == len(columns) else f"[{', '.join(names)}] " + note
         for note, names in about.items()
     ]
     return notes + ["Significance: * p < 0.10, ** p < 0.05, *** p < 0.01."] * stars

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from gmmjax.errors import InputError
+from gmmjax.errors import InputError, Message, Spelled
 from gmmjax.inference.confidence_set import ConfidenceSet
 from gmmjax.inference.diagnostics.effective_f import effective_f
 from gmmjax.inference.diagnostics.strength import StrengthTest
@@ -52,7 +52,9 @@ def diagnostic_summary(fit: "Fit", level: float) -> Summary:
     if (surplus := len(fit.moments) - len(names.params)) > 1 and len(fit.moments) <= _MOST_C_TESTS:
         validity += [fit.c_stat(name) for name in fit.moments]
     elif surplus > 1:
-        notes.append("c_stat(names) tests some of the moments, given the others.")
+        notes.append(
+            Message(Spelled("c_stat(names)", "--c-test"), " tests some of the moments, given the others.")
+        )
 
     if isinstance(fit._model, LinearIV):
         first_stage, strengths = fit.first_stage, _strengths(fit)
@@ -136,7 +138,9 @@ def _reasons(tests: Iterable[HypothesisTest | StrengthTest]) -> list[str]:
     for test in tests:
         if test.reason is not None:
             names.setdefault(test.reason, {})[test.name] = None
-    return [f"{', '.join(undefined)}: undefined ({reason})." for reason, undefined in names.items()]
+    return [
+        Message(", ".join(undefined), ": undefined (", reason, ").") for reason, undefined in names.items()
+    ]
 
 
 def _advice(fit: "Fit", sets: list[ConfidenceSet]) -> list[str]:

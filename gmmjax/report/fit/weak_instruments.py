@@ -115,7 +115,7 @@ class WeakInstrumentInference(Diagnostics):
         try:
             found = invert()
         except UndefinedError as reason:
-            raise InputError(f"The {test} set is undefined: {reason}.") from None
+            raise InputError(f"The {test} set is undefined: ", reason, ".") from None
         origin, unit = self._form.origin[j], self._form.unit[j]
         intervals = [(origin + unit * lower, origin + unit * upper) for lower, upper in found]
         return ConfidenceSet(intervals, level=level, param=self._form.regressors[j], test=test)

@@ -8,7 +8,7 @@ import pandas as pd
 
 from gmmjax.data.writing import PathLike
 from gmmjax.engine.records import status_labels
-from gmmjax.errors import InputError, counted, unknown_name
+from gmmjax.errors import InputError, Message, Spelled, counted, unknown_name
 from gmmjax.report.summary import Summary, Table
 from gmmjax.study.experiment import FIELDS
 from gmmjax.study.measures import results_of
@@ -134,7 +134,9 @@ class Study:
         )
         wide = self._labelled(wide.loc[pd.MultiIndex.from_frame(keys), order].reset_index())
         wide = wide.drop(columns=[] if wide["procedure"].any() else "procedure").rename_axis(columns=None)
-        notes = ["summary() gives every figure with its Monte Carlo error."]
+        notes = [
+            Message(Spelled("summary()", "--out FILE.csv"), " gives every figure with its Monte Carlo error.")
+        ]
         if failed := int(figures["value"][figures["measure"] == "failures"].sum()):
             notes.insert(0, f"{counted(failed, 'fit')} failed, and count only in the measure 'failures'.")
         if most_rows and len(wide) > most_rows:

@@ -42,7 +42,7 @@ class CriteriaComparison(Result, Mapping[str, Selection]):
             for note in selection.notes:
                 sources.setdefault(note, []).append(name)
         notes = [
-            note if len(names) == len(self) else f"{', '.join(names)}: {note}"
+            note if len(names) == len(self) else f"{', '.join(names)}: " + note
             for note, names in sources.items()
         ]
         shown = self.to_frame().drop(columns=["cragg_donald", "j_stat"], errors="ignore")

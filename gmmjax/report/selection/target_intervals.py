@@ -3,7 +3,7 @@
 import pandas as pd
 
 from gmmjax.criteria.focus.fmsc import FMSC
-from gmmjax.errors import EstimationError
+from gmmjax.errors import EstimationError, Message, Spelled
 from gmmjax.inference.post_selection.simulated import MOST_SETS
 from gmmjax.inference.post_selection.table import simulated_table
 from gmmjax.report.fit.result import Fit
@@ -22,7 +22,10 @@ def target_intervals(fit: Fit, request: Request, level: float) -> tuple[list[Tab
     if n_sets > MOST_SETS:
         return [], f"An interval that allows for the selection takes at most {MOST_SETS:,} sets: use blocks."
     if n_sets > _MOST_SETS_UNASKED:
-        return [], "simulated_interval() gives an interval that allows for the selection; it takes a while."
+        return [], Message(
+            Spelled("simulated_interval()", "--interval"),
+            " gives an interval that allows for the selection; it takes a while.",
+        )
     try:
         corrected = simulated_table(fit._model, request, fit.params.to_numpy(), level=level)
     except EstimationError as error:

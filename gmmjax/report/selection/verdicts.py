@@ -5,7 +5,7 @@ import numpy as np
 from gmmjax.criteria.base import Criterion
 from gmmjax.engine.arrays import chi2_sf
 from gmmjax.engine.records import Status
-from gmmjax.errors import EstimationError, quoted
+from gmmjax.errors import EstimationError, Message, Spelled, quoted
 from gmmjax.models.base import Names
 from gmmjax.search.host import Searched
 
@@ -44,12 +44,16 @@ def require_focus(found: Searched) -> None:
     if (status := Status(int(facts["valid_status"]))) != Status.OK:
         raise EstimationError(
             f"FMSC needs the estimate on the valid moments alone, and that fit failed ({status.label}). Fit "
-            "them with fit(model, valid) to see why, and name other or more moments in valid."
+            "them with ",
+            Spelled("fit(model, valid)", "'gmmjax fit'"),
+            " to see why, and name other or more moments in valid.",
         )
     if (status := Status(int(facts["full_status"]))) not in (Status.OK, Status.SINGULAR):
         raise EstimationError(
             f"FMSC takes the moments' covariance at the estimate on all of them, and that fit failed "
-            f"({status.label}). Run fit(model) to see why."
+            f"({status.label}). Run ",
+            Spelled("fit(model)", "'gmmjax fit'"),
+            " to see why.",
         )
     if not 0 < facts["target_slope"] < np.inf:
         raise EstimationError(
@@ -112,5 +116,9 @@ def _assumed_valid(found: Searched) -> str:
     largest = usable[found.fits.size[usable].argmax()]
     restrictions = found.fits.size[largest] - found.fits.n_params
     if restrictions and (pval := chi2_sf(found.fits.j_stat[largest], restrictions)) < _J_LEVEL:
-        return f"{note} The J test of the largest set doubts that (p = {pval:.3g}): see ValidThenRelevant."
+        return Message(
+            f"{note} The J test of the largest set doubts that (p = {pval:.3g}): see ",
+            Spelled("ValidThenRelevant", "--validity-first"),
+            ".",
+        )
     return note
