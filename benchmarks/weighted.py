@@ -8,6 +8,7 @@ from benchmarks.baselines import batched_numpy, sets_by_size
 from benchmarks.linear_cases import columns_of, gaussian, one_data_set, study_against_numpy
 from benchmarks.timing import in_turns, result, timed, warm
 from gmmjax.choices.method import Method
+from gmmjax.search.base import Job
 from gmmjax.search.host import search
 from gmmjax.search.request import Request
 
@@ -32,7 +33,7 @@ def stages(k, n):
     problem, one_pass = timed(lambda: model._problem(method), 2)
     summarised = SimpleNamespace(_problem=lambda _: problem, _names=model._names, nobs=n)
     requests = [Request.of(gj.RMSC(), None, method, model)]
-    _, searching, _ = warm(lambda: search(summarised, requests, 10, gj.Compute(), False), 10)
+    _, searching, _ = warm(lambda: search(summarised, requests, Job(10, gj.Compute(), False)), 10)
     _, whole = timed(lambda: gj.select(model, "rmsc", progress=False), 2)
     check = f"n = {n:,}: pass {one_pass:.3f} s, search {searching:.3f} s; all of select {whole:.3f} s"
     return {"case": f"weighted, k = {k}: the pass over the rows, and the search", "check": check}

@@ -13,9 +13,13 @@ from gmmjax.criteria.averaging.valid_and_full import ValidFullWeights
 from gmmjax.criteria.averaging.weights import as_weights
 from gmmjax.engine.arrays import in_float64
 from gmmjax.models.base import Model, as_model
-from gmmjax.report.averaging.all_sets import average_of_sets
+from gmmjax.report.averaging.all_sets import average_of_sets, n_listed
 from gmmjax.report.averaging.result import Averaged
 from gmmjax.report.averaging.valid_and_full import average_of_valid_and_full
+from gmmjax.search.averaging.on_host import pooled
+from gmmjax.search.averaging.valid_and_full import valid_and_full_on_host
+from gmmjax.search.base import Job
+from gmmjax.search.host import search
 from gmmjax.search.request import Request
 
 
@@ -62,7 +66,11 @@ def average(
     method, top = Method.of(estimator, cov), None if top is None else whole_number("top", top)
     as_weights(weights)
     if isinstance(weights, ValidFullWeights):
-        return average_of_valid_and_full(model, weights, weights._method(sets, method.estimator, method.cov))
-    return average_of_sets(
-        model, weights, Request.of(weights.criterion, sets, method, model), top, compute, progress
-    )
+        method = weights._method(sets, method.estimator, method.cov)
+        return average_of_valid_and_full(
+            model, weights, method, valid_and_full_on_host(model, weights, method)
+        )
+    request = Request.of(weights.criterion, sets, method, model)
+    (found,) = search(model, [request], Job(n_listed(top, request.space.n_sets), compute, progress))
+    sums = pooled(model, request, weights.kappa, found, compute, progress)
+    return average_of_sets(model, weights, request, found, sums, top)

@@ -8,7 +8,6 @@ import numpy as np
 from gmmjax.choices.compute import Compute, as_compute
 from gmmjax.choices.method import Method
 from gmmjax.choices.validation import seed_number, whole_number
-from gmmjax.criteria.averaging.exponential import Exponential
 from gmmjax.criteria.averaging.weights import Weights
 from gmmjax.engine.arrays import in_float64
 from gmmjax.engine.records import Status
@@ -80,31 +79,17 @@ def bootstrap(
     if not isinstance(procedure, Procedure):
         procedure = Average(procedure) if isinstance(procedure, Weights) else Select(procedure)
     resampling = Resampling.of(model, getattr(procedure, "cov", None), by, block_length)
-    experiment = Experiment(resample, {"": _for_resamples(procedure, model)})
+    experiment = Experiment(resample, {"": procedure._for_resamples(model)})
 
     def run(source: Population, count: int, progress: bool | None) -> dict[str, np.ndarray]:
         groups = prepare(experiment, [{}], (source,), reps, seed, compute)
         (sample,) = run_study(groups, count, compute, progress=progress, label="Resampling")
-        return {field: values[:, 0] for (_, field), values in sample.columns.items()}
+        return {field: np.asarray(values)[:, 0] for (_, field), values in sample.columns.items()}
 
-    original = run(replace(resampling.source, original=np.True_), 1, False)
+    original = run(replace(resampling.source, original=np.array(True)), 1, False)
     _require_success(model, procedure, original)
     resampled = run(resampling.source, reps, progress)
     return Stability._of(procedure, resampling, seed, original, resampled)
-
-
-def _for_resamples(procedure: Any, model: Model) -> Procedure:
-    """Leave out what a stability report does not show, and what needs a resample's size in advance."""
-    changes: dict[str, Any] = {}
-    if hasattr(procedure, "intervals"):
-        changes["intervals"] = ()
-    if getattr(getattr(procedure, "estimator", None), "small_sample", False):
-        changes["estimator"] = replace(procedure.estimator, small_sample=False)
-    if hasattr(procedure, "criterion"):
-        changes["criterion"] = procedure.criterion._for(model._names, model.nobs)
-    if isinstance(weights := getattr(procedure, "weights", None), Exponential):
-        changes["weights"] = replace(weights, criterion=weights.criterion._for(model._names, model.nobs))
-    return replace(procedure, **changes)
 
 
 def _require_success(model: Model, procedure: Any, original: dict[str, np.ndarray]) -> None:

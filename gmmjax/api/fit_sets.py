@@ -11,8 +11,8 @@ from gmmjax.engine.arrays import in_float64
 from gmmjax.errors import Message, Spelled
 from gmmjax.models.base import Model, as_model
 from gmmjax.report.selection.fitted_sets import FittedSets
+from gmmjax.search.exhaustive.planning import refuse_above, refuse_slow
 from gmmjax.search.fitting import fit_space
-from gmmjax.search.planning import refuse_above, refuse_slow
 from gmmjax.search.request import space_of
 
 _MOST_KEPT_POWER = 22

@@ -15,6 +15,7 @@ from gmmjax.errors import InputError
 from gmmjax.models.base import Model, as_model
 from gmmjax.report.selection.criteria_comparison import CriteriaComparison
 from gmmjax.report.selection.result import Selection
+from gmmjax.search.base import Job
 from gmmjax.search.host import search
 from gmmjax.search.request import Request
 
@@ -108,5 +109,5 @@ def _selections(
     model, sets, top = as_model(model), as_sets(sets), whole_number("top", top)
     criteria = [as_criterion(value) for value in values]
     requests = [Request.of(criterion, sets, method, model) for criterion in criteria]
-    found = search(model, requests, top, as_compute(compute), progress)
+    found = search(model, requests, Job(top, as_compute(compute), progress))
     return [Selection._of(model, *parts, top) for parts in zip(criteria, requests, found, strict=True)]

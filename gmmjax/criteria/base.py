@@ -27,7 +27,7 @@ class Context:
     names: Names
     space: Space
     #: The moments that an earlier stage let through (k,); ``None`` for all.
-    allowed: Array = None
+    allowed: Array | None = None
 
     @cached_property
     def full_mask(self) -> Array:
@@ -57,7 +57,7 @@ class Rule(NamedTuple):
     #: ``None`` makes every usable set eligible.
     eligible: Callable[[SetFit, Array], Array] | None = None
     #: True where the search is to be set aside in favour of ``Context.full``.
-    use_full: Array = None
+    use_full: Array | None = None
     #: Figures for the summary, and for a study to average: scalars by name.
     facts: dict[str, Array] | None = None
     #: The score to report, where the scorer's only puts the sets in order.
@@ -85,7 +85,7 @@ class Criterion:
         """A criterion to run first; this one then chooses among the subsets of its winner."""
         return None
 
-    def _for(self, names: Names, nobs: Array) -> "Criterion":
+    def _for(self, names: Names, nobs: int) -> "Criterion":
         """The criterion with the user's functions of n worked out, so that they need not be traceable."""
         return self
 

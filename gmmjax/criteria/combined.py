@@ -11,7 +11,6 @@ from gmmjax.choices.validation import one_of
 from gmmjax.criteria.base import Context, Criterion, Rule
 from gmmjax.criteria.lookup import as_criterion
 from gmmjax.criteria.stock_yogo import TESTS, critical_value, stock_yogo
-from gmmjax.engine.arrays import Array
 from gmmjax.errors import InputError
 from gmmjax.models.base import Names
 
@@ -50,7 +49,7 @@ class StrengthPretest(Criterion):
     def _after(self) -> Criterion | None:
         return self.criterion._after
 
-    def _for(self, names: Names, nobs: Array) -> Criterion:
+    def _for(self, names: Names, nobs: int) -> Criterion:
         return replace(self, criterion=self.criterion._for(names, nobs))
 
     def _method(self, method: Method, names: Names) -> Method:
@@ -101,7 +100,7 @@ class ValidThenRelevant(Criterion):
     def _after(self) -> Criterion:
         return self.validity
 
-    def _for(self, names: Names, nobs: Array) -> Criterion:
+    def _for(self, names: Names, nobs: int) -> Criterion:
         return replace(
             self, validity=self.validity._for(names, nobs), relevance=self.relevance._for(names, nobs)
         )

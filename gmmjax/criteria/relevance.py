@@ -27,7 +27,9 @@ class _Relevance(Criterion):
 
 def _entropy_plus(penalty: Callable[[Array], Array]) -> Rule:
     """ln det V, plus a penalty that depends on the size alone."""
-    return Rule(Scorer(lambda fits: fits._det, penalty, 1.0, lambda fits: fits._log_det_unit))
+    return Rule(
+        Scorer(lambda fits: fits._det, penalty, log_weight=1.0, offset=lambda fits: fits._log_det_unit)
+    )
 
 
 @dataclass(frozen=True)

@@ -103,7 +103,7 @@ class MSC(_WithBonus):
         if not callable(self.bonus):
             raise InputError(f"bonus must be a function such as lambda df, n: 3 * df, not {self.bonus!r}.")
 
-    def _for(self, names: Names, nobs: Array) -> Criterion:
+    def _for(self, names: Names, nobs: int) -> Criterion:
         with explained("The bonus"):
             values = [self.bonus(df, nobs) for df in range(len(names.moments) - len(names.params) + 1)]
             if is_traced(values):
@@ -132,7 +132,7 @@ class _Testing(Validity):
         if not callable(self.level):
             probability("level", self.level)
 
-    def _for(self, names: Names, nobs: Array) -> Criterion:
+    def _for(self, names: Names, nobs: int) -> Criterion:
         return replace(self, level=float(self.level(int(nobs)))) if callable(self.level) else self
 
     def _bind(self, context: Context) -> Rule:

@@ -17,7 +17,7 @@ from gmmjax.errors import InputError
 from gmmjax.inference.interval import Chosen
 from gmmjax.inference.post_selection.simulated import SimulatedInterval
 from gmmjax.models.base import Model
-from gmmjax.procedures.base import Outcome, Procedure, Workspace
+from gmmjax.procedures.base import Outcome, Procedure, Workspace, in_large_samples
 from gmmjax.procedures.intervals import as_intervals
 from gmmjax.search.averaging.valid_and_full import valid_and_full_in_study
 from gmmjax.search.averaging.weighted import pool
@@ -67,6 +67,12 @@ class Average(Procedure):
                 "weights leave it neither unbiased nor normal. Use intervals='two_step' or 'one_step'."
             )
 
+    def _for_resamples(self, model: Model) -> "Average":
+        weights = self.weights
+        if not isinstance(weights, ValidFullWeights):
+            weights = replace(weights, criterion=weights.criterion._for(model._names, model.nobs))
+        return replace(self, weights=weights, intervals=(), estimator=in_large_samples(self.estimator))
+
     def _request(self, model: Model) -> Request:
         return Request.of(self.weights.criterion, self.sets, Method(self.estimator, self.cov), model)
 
@@ -77,9 +83,13 @@ class Average(Procedure):
         return [replace(request, criterion=request.criterion._after or request.criterion)]
 
     def _run(self, work: Workspace) -> Outcome:
-        return self._of_pair(work) if isinstance(self.weights, ValidFullWeights) else self._of_all(work)
+        return (
+            self._of_valid_and_full(work)
+            if isinstance(self.weights, ValidFullWeights)
+            else self._of_all(work)
+        )
 
-    def _of_pair(self, work: Workspace) -> Outcome:
+    def _of_valid_and_full(self, work: Workspace) -> Outcome:
         weights, names = self.weights, work.model._names
         method = weights._method(self.sets, self.estimator, self.cov)
         pair = work.once(

@@ -1,7 +1,7 @@
 """What a study or a bootstrap applies to each data set."""
 
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import jax
@@ -9,14 +9,13 @@ import jax
 from gmmjax.choices.method import Method
 from gmmjax.criteria.base import Context
 from gmmjax.engine.arrays import Array
-from gmmjax.engine.linear.sweep import MOST_UNITS
 from gmmjax.engine.problem import Problem
 from gmmjax.engine.runtime.tuning import Tuning
 from gmmjax.errors import InputError
 from gmmjax.models.base import Model
-from gmmjax.search.choose import Choice, choose
-from gmmjax.search.planning import refuse_above
-from gmmjax.search.request import Request
+from gmmjax.search.in_study import choose
+from gmmjax.search.judge import Choice
+from gmmjax.search.request import Request, by_pass
 
 
 @jax.tree_util.register_dataclass
@@ -42,10 +41,10 @@ class Outcome:
     """
 
     params: Array
-    truth: Array
+    truth: Array | None
     status: Array
-    std_errors: Array = None
-    included: Array = None
+    std_errors: Array | None = None
+    included: Array | None = None
     measures: dict[str, Array] = field(default_factory=dict)
 
 
@@ -53,7 +52,12 @@ class Workspace:
     """One traced data set, and the work that its procedures share."""
 
     def __init__(
-        self, model: Model, procedures: Iterable["Procedure"], tuning: Tuning, key: Array, truth: Array = None
+        self,
+        model: Model,
+        procedures: Iterable["Procedure"],
+        tuning: Tuning,
+        key: Array,
+        truth: Array | None = None,
     ) -> None:
         self.model, self.tuning = model, tuning
         #: For a procedure's own draws; the same for every procedure, and apart from the data's.
@@ -83,14 +87,9 @@ class Workspace:
     def choice(self, request: Request) -> Choice:
         """The winner. Every request with this method and space is settled in the same pass."""
         if request not in self._choices:
-            refuse_above(MOST_UNITS, request.space, "of the fastest engine")
-            alike = [
-                other
-                for other in self._requests
-                if (other.method, other.space) == (request.method, request.space)
-            ]
-            alike = [other for other in dict.fromkeys([request, *alike]) if other not in self._choices]
-            choices = choose([other.criterion for other in alike], self.context(request), self.tuning)
+            alike = by_pass(other for other in [request, *self._requests] if other not in self._choices)[0]
+            criteria = [other.criterion for other in alike]
+            choices = choose(criteria, self.context(request), request.search, self.tuning)
             self._choices.update(zip(alike, choices, strict=True))
         return self._choices[request]
 
@@ -106,10 +105,19 @@ class Procedure:
     def _run(self, work: Workspace) -> Outcome:
         raise NotImplementedError
 
+    def _for_resamples(self, model: Model) -> "Procedure":
+        """Without what a stability report does not show, or what needs a resample's size in advance."""
+        return self
+
     def _settle(self, **converters: Callable[[Any], Any]) -> None:
         """Replace fields by their checked objects, so that a mistake shows where the procedure is made."""
         for name, convert in converters.items():
             object.__setattr__(self, name, convert(getattr(self, name)))
+
+
+def in_large_samples(estimator: Any) -> Any:
+    """The estimator without its small-sample scaling."""
+    return replace(estimator, small_sample=False) if getattr(estimator, "small_sample", False) else estimator
 
 
 def as_procedure(value: Any) -> Procedure:

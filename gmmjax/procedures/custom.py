@@ -7,6 +7,7 @@ from typing import Any
 import jax.numpy as jnp
 
 from gmmjax.choices.user_code import explained
+from gmmjax.engine.arrays import Array
 from gmmjax.engine.records import Status, first_failure
 from gmmjax.errors import InputError, counted
 from gmmjax.procedures.base import Outcome, Procedure, Workspace
@@ -33,11 +34,11 @@ class Custom(Procedure):
         with explained("The procedure's function"):
             result = self.function(work.model)
         has_measures = isinstance(result, tuple) and len(result) == 2 and isinstance(result[1], dict)
-        estimates, measures = result if has_measures else (result, {})
+        estimates, given = result if has_measures else (result, {})
         p = len(work.model._names.params)
         try:
             params = jnp.asarray(estimates, float).ravel()
-            measures = {str(name): jnp.asarray(value) for name, value in measures.items()}
+            measures: dict[str, Array] = {str(name): jnp.asarray(value) for name, value in given.items()}
         except (TypeError, ValueError):
             raise InputError(
                 "The procedure's function must return an array of estimates, or that and a dict of numbers, "

@@ -1,7 +1,7 @@
 """The two basic procedures: fit a fixed set, or select one and fit it."""
 
-from dataclasses import KW_ONLY, dataclass
-from typing import Any
+from dataclasses import KW_ONLY, dataclass, replace
+from typing import Any, Self
 
 import jax.numpy as jnp
 
@@ -16,7 +16,7 @@ from gmmjax.engine.arrays import Array
 from gmmjax.engine.records import SetFit
 from gmmjax.inference.interval import Chosen, reported_covariance
 from gmmjax.models.base import Model
-from gmmjax.procedures.base import Outcome, Procedure, Workspace
+from gmmjax.procedures.base import Outcome, Procedure, Workspace, in_large_samples
 from gmmjax.procedures.intervals import as_intervals
 from gmmjax.search.request import Request, space_of
 
@@ -36,6 +36,9 @@ class _Fitting(Procedure):
     @property
     def _method(self) -> Method:
         return Method(self.estimator, self.cov)
+
+    def _for_resamples(self, model: Model) -> Self:
+        return replace(self, intervals=(), estimator=in_large_samples(self.estimator))
 
     def _outcome(
         self,
@@ -103,6 +106,9 @@ class Select(_Fitting):
     def __post_init__(self) -> None:
         super().__post_init__()
         self._settle(criterion=as_criterion, sets=as_sets)
+
+    def _for_resamples(self, model: Model) -> Self:
+        return replace(super()._for_resamples(model), criterion=self.criterion._for(model._names, model.nobs))
 
     def _requests(self, model: Model) -> list[Request]:
         return [Request.of(self.criterion, self.sets, self._method, model)]

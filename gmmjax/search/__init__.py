@@ -1,1 +1,1 @@
-"""From a criterion and a space of sets to the winner: inside a study, or spread over devices."""
+"""From a criterion and a space of sets to the winner: a search finds finalists, and the judge picks one."""

@@ -47,7 +47,7 @@ def fit_masks(problem: Problem, masks: np.ndarray, width: int, compute: Compute)
 
 
 def _run(
-    problem: Problem, masks: np.ndarray, width: int, unroll: bool, compute: Compute, progress: bool | None
+    problem: Problem, masks: Array, width: int, unroll: bool, compute: Compute, progress: bool | None
 ) -> SetFit:
     count = masks.shape[1]
     share = -(-count // worker_count(compute)) if problem.iterative else count
@@ -71,7 +71,7 @@ def _joined(parts: list[SetFit]) -> SetFit:
 def _tried_again(
     problem: Problem, fits: SetFit, width: int, compute: Compute, progress: bool | None
 ) -> SetFit:
-    """The slower optimiser is compiled only if some set needs it."""
+    """Fit the sets whose optimiser failed again with a slower one, which is compiled only if needed."""
     mendable = np.isin(fits.status, MENDABLE)
     failed = np.flatnonzero(mendable & (fits.size >= fits.n_params) & (fits.size <= width))
     if not len(failed) or (patient := problem.second_try()) is None:

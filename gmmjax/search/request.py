@@ -1,5 +1,6 @@
 """A search as the user asked for it, resolved against a model's names."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from itertools import accumulate
 from typing import Any
@@ -10,21 +11,32 @@ from gmmjax.criteria.base import Criterion
 from gmmjax.engine.subsets.space import Positions, Space
 from gmmjax.errors import InputError, Option, counted, quoted, unknown_name
 from gmmjax.models.base import Model, Names
+from gmmjax.search.base import Search
+from gmmjax.search.exhaustive.search import Exhaustive
 
 
 @dataclass(frozen=True)
 class Request:
-    """Requests with the same method and space share one pass over the sets."""
+    """One selection to be made."""
 
     criterion: Criterion
     method: Method
     space: Space
+    search: Search
 
     @classmethod
     def of(cls, criterion: Criterion, sets: Any, method: Method, model: Model) -> "Request":
         names = model._names
         space = space_of(criterion._sets(as_sets(sets), names), names)
-        return cls(criterion._for(names, model.nobs), criterion._method(method, names), space)
+        return cls(criterion._for(names, model.nobs), criterion._method(method, names), space, Exhaustive())
+
+
+def by_pass(requests: Iterable[Request]) -> list[list[Request]]:
+    """Requests that differ in their criterion alone share one pass over the sets."""
+    groups: dict[tuple[Method, Space, Search], list[Request]] = {}
+    for request in dict.fromkeys(requests):
+        groups.setdefault((request.method, request.space, request.search), []).append(request)
+    return list(groups.values())
 
 
 def space_of(sets: Sets, names: Names) -> Space:

@@ -1,9 +1,15 @@
 """Candidate spaces, the fits of all their sets, and searches that are refused."""
 
+from enum import IntEnum
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 
 import gmmjax as gj
+from gmmjax.engine.subsets import shortlist
+from gmmjax.engine.subsets.plan import SetBlock
+from gmmjax.engine.subsets.space import Space
 from tests import plain
 
 DATA = plain.sample(5, p=2)
@@ -116,3 +122,28 @@ def test_a_summary_says_what_was_fitted_and_whether_it_clusters():
     assert "only cov='cluster'" not in clustered
     with pytest.raises(gj.InputError, match=r"takes C\(age\)"):
         gj.LinearIV.from_formula("lwage ~ [educ ~ i.age]", card)
+
+
+def test_ties_are_ordered_from_the_masks_of_any_length():
+    masks = np.zeros((200, 5), bool)
+    for column, members in enumerate([(0, 1, 2), (3, 199), (3, 130), (4, 5), (3, 130)]):
+        masks[members, column] = True
+    space, sizes = Space(200, units=tuple((i,) for i in range(200)), max_size=200), masks.sum(0)
+    assert space.first(masks, sizes, np.ones(5, bool)) == 2
+    assert space.first(masks, sizes, np.array([1, 1, 0, 1, 0], bool)) == 1
+    assert list(space.distinct(masks)) == [0, 2, 1, 3]
+
+
+def test_listed_sets_tie_in_the_order_of_the_list(screened):
+    listed = [["z1", "z2", "z3"], ["z4", "z5"], ["z1", "z2"]]
+    selection = gj.select(DATA.model(), lambda fit: 0.0, listed, cov="homoskedastic")
+    assert list(selection.ranking["moments"]) == [tuple(listed[i]) for i in (1, 2, 0)]
+
+
+def test_failure_counts_have_room_for_any_number_of_statuses(monkeypatch):
+    many = IntEnum("Status", ["OK", *"ABCDEFGHIJKL"], start=0)
+    monkeypatch.setattr(shortlist, "Status", many)
+    statuses = np.tile(np.arange(len(many), dtype=np.int32), (32, 1))
+    block = SetBlock(statuses[0], np.ones(len(many), int), [(0, SimpleNamespace(status=s)) for s in statuses])
+    counts = shortlist._count_failures(block, Space(1, listed=((0,),)), None)
+    assert list(counts) == [0] + [32] * 12

@@ -74,7 +74,7 @@ def test_a_search_of_one_data_set_lowers_for_cuda(cov, gpu, monkeypatch):
         assert_lowers_for_cuda(kernel, shared, tasks[0])
         raise Lowered
 
-    monkeypatch.setattr("gmmjax.search.host.run_tasks", lower)
+    monkeypatch.setattr("gmmjax.search.exhaustive.on_host.run_tasks", lower)
     y, x, *z = np.random.default_rng(0).normal(size=(14, 50))
     with pytest.raises(Lowered):
         gj.select(gj.LinearIV(y, x, np.transpose(z)), "rmsc", cov=cov)

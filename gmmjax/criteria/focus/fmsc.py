@@ -93,7 +93,7 @@ class FMSC(Criterion):
             "full_status": limit.full_status,
             "target_slope": jnp.abs(gradient).max(),
         }
-        # A flat target would score every set 0.
+        # A target with no slope would score every set 0, so NaN fails them all instead.
         offset = jnp.where(facts["target_slope"] > 0, 0, jnp.nan)
         scorer = Scorer(lambda fits: sum(parts(fits).values(), offset), irregular=True)
         return Rule(scorer, facts=facts, columns=parts)

@@ -28,7 +28,7 @@ from gmmjax.engine.subsets.plan import SetBlock, Share, State
 from gmmjax.engine.subsets.space import Positions, Space
 
 MOST_UNITS = 30
-#: How many columns the fused levels take, by the number of regressors. More cost too much to compile.
+#: How many instruments the written-out last levels take, by the number of regressors. More compile slowly.
 _FUSED_COLUMNS = {1: 5, 2: 3}
 #: The tree visits sets above ``max_size`` too, which pays while they outnumber the rest by less than this.
 _MOST_WASTE = 64
@@ -38,7 +38,10 @@ Triangle = list[list[Array]]
 
 @dataclass(frozen=True)
 class SweepPlan:
-    """A tile is a node above the fused levels; its number has a 0 bit for each unit taken, in order."""
+    """A tile is the sets that differ only in the last ``n_fused`` units.
+
+    Its number has a 0 bit for each earlier unit taken. A block is one choice among the first ``n_outer``.
+    """
 
     space: Space
     n_outer: int
@@ -88,14 +91,14 @@ class SweepPlan:
         step: Callable[[State, SetBlock], State],
         state: State,
         share: Share,
-        allowed: Array = None,
+        allowed: Array | None = None,
     ) -> State:
         statistics = cast(LinearStatistics, problem)
         units, n_tiled = self.space.units, len(self.space.units) - self.n_fused
         outer, middle, fused = units[: self.n_outer], units[self.n_outer : n_tiled], units[n_tiled:]
         root = _root(statistics, self.space, allowed)
 
-        def visit(prefix: Array, state: State) -> State:
+        def visit(prefix: Array | int, state: State) -> State:
             nodes, tiles, size = _subtree(root, prefix, outer, middle)
             size = size + len(self.space.keep)
             leaves = []
@@ -104,16 +107,16 @@ class SweepPlan:
                 leaves.append((added, statistics.homoskedastic_fits(projected, size + added, included)))
             return step(state, SetBlock(tiles, size, sorted(leaves, key=lambda leaf: leaf[0])))
 
-        if self.n_blocks == 1 and isinstance(share.count, int):
+        if self.n_blocks == 1 and isinstance(share.n_parts, int):
             return visit(0, state)
         return lax.fori_loop(*share.of(self.n_blocks), visit, state)
 
-    def expand(self, tiles: Array) -> tuple[Array, Array]:
+    def masks(self, tiles: Array) -> Array:
         numbers = (tiles[:, None] * 2**self.n_fused + np.arange(2**self.n_fused)).ravel()
         numbers = namespace(tiles).minimum(numbers, 2 ** len(self.space.units) - 1)
-        return self.space.masks_of_bits(numbers), numbers
+        return self.space.masks_of_bits(numbers)
 
-    def fit_tiles(self, problem: Problem, tiles: Array) -> tuple[SetFit, Array]:
+    def fit_tiles(self, problem: Problem, tiles: Array) -> SetFit:
         statistics, units = cast(LinearStatistics, problem), self.space.units
         n_tiled = len(units) - self.n_fused
         root = _root(statistics, self.space, None)
@@ -124,11 +127,11 @@ class SweepPlan:
         nodes, numbers, size = (part.reshape(*part.shape[:-2], -1) for part in parts)
         return statistics.homoskedastic_fits(
             -nodes, size + len(self.space.keep), self.space.masks_of_bits(numbers)
-        ), numbers
+        )
 
 
 def _subtree(
-    root: Array, prefix: Array, outer: Sequence[Positions], below: Sequence[Positions]
+    root: Array, prefix: Array | int, outer: Sequence[Positions], below: Sequence[Positions]
 ) -> tuple[Array, Array, Array]:
     """The nodes, numbers and sizes for every choice among ``below``, given ``prefix`` among ``outer``."""
     bits = np.array([len(outer) - 1 - u for u, unit in enumerate(outer) for _ in unit], int)
@@ -146,7 +149,7 @@ def _subtree(
     )
 
 
-def _root(statistics: LinearStatistics, space: Space, allowed: Array) -> Array:
+def _root(statistics: LinearStatistics, space: Space, allowed: Array | None) -> Array:
     """Cross-products of the candidates and W given the kept instruments. W's block ends up as -W'PW."""
     zz, zw = statistics.zz, statistics.zw
     if allowed is not None:
@@ -191,7 +194,7 @@ def _leaves(nodes: Array, units: Sequence[Positions]) -> list[tuple[int, linalg.
 
 
 def _children(node: Triangle, columns: int) -> tuple[Triangle, Triangle]:
-    """``_branch`` on one lower triangle of separate vectors."""
+    """As ``_branch``, for a symmetric matrix held as its lower triangle, an array for each entry."""
     swept = node
     for _ in range(columns):
         inverse = linalg.reciprocal(swept[0][0], _floor(swept[0][0]))

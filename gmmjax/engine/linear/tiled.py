@@ -20,9 +20,10 @@ from gmmjax.engine.runtime.tuning import Tuning
 from gmmjax.engine.subsets.plan import Segment, SetBlock, Share, SizePlan, State, segments_of
 from gmmjax.engine.subsets.space import Space
 
-#: More would share more of the first step, but each widens the second for sets that do not hold it.
+#: The instruments in which a tile's sets differ. More would share more of GMM's first step, but every set
+#: of the tile pays for them all in the second.
 _FEW_COLUMNS = 3
-#: Every tile is visited, whatever the sizes that the space allows, which pays while most sets count.
+#: The plan also fits sets above ``max_size``. It is used only if that multiplies the work by this at most.
 _MOST_WASTE = 2
 
 
@@ -33,7 +34,7 @@ def _split(space: Space) -> int:
 
 @dataclass(frozen=True)
 class TiledPlan(SizePlan):
-    """A set's number has a 0 bit for each unit taken, in order. Its blocks have one leaf, with every set."""
+    """A set's number has a 0 bit for each unit taken, in order. A block lists all its sets as one leaf."""
 
     #: The choices among all but the last few units, which the segments run over.
     common: Space
@@ -67,7 +68,7 @@ class TiledPlan(SizePlan):
         step: Callable[[State, SetBlock], State],
         state: State,
         share: Share,
-        allowed: Array = None,
+        allowed: Array | None = None,
     ) -> State:
         n_common, n_units = len(self.common.units), len(self.space.units)
         leaves = np.arange(2 ** (n_units - n_common))
@@ -80,7 +81,7 @@ class TiledPlan(SizePlan):
                 places = segment.start + block * segment.lanes + jnp.arange(segment.lanes)
                 bits = by_size.bits(jnp.minimum(places, segment.stop - 1), segment)
                 common = self.common.masks_of_bits(bits)
-                fits = cast(LinearProblem, problem).fit_tiled(common, segment.width, choices)
+                fits = cast(LinearProblem, problem).fit_tiled(common, segment.width, np.asarray(choices))
                 numbers = (leaves[:, None] + bits * len(leaves)).ravel()
                 real = jnp.tile(places < segment.stop, len(leaves))
                 if allowed is not None:
@@ -90,9 +91,8 @@ class TiledPlan(SizePlan):
             state = lax.fori_loop(*share.of(segment.n_blocks), visit, state)
         return state
 
-    def expand(self, tiles: Array) -> tuple[Array, Array]:
-        tiles = namespace(tiles).minimum(tiles, 2 ** len(self.space.units) - 1)
-        return self.space.masks_of_bits(tiles), tiles
+    def masks(self, tiles: Array) -> Array:
+        return self.space.masks_of_bits(namespace(tiles).minimum(tiles, 2 ** len(self.space.units) - 1))
 
 
 class _BySize(NamedTuple):

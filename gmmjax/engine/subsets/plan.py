@@ -23,27 +23,34 @@ _MOST_WIDTHS = 5
 
 
 class SetBlock(NamedTuple):
-    """N tiles. A tile is a few sets that are computed together; each is one of the ``leaves``."""
+    """The fits of N tiles.
+
+    A tile is a group of sets that differ only in the last few moments, and are computed together. A leaf is
+    one choice among those few, made in every tile.
+    """
 
     #: Tile numbers (N,). Among sets of one size, a lower number is the earlier set.
     tiles: Array
-    #: The size that a tile's leaves add to; 0 for padding, whose leaves must be ignored.
+    #: The number of moments that all the sets of a tile hold; 0 for padding, which must be ignored.
     base_size: Array
-    #: ``(added size, fits)``, smallest first.
+    #: For each leaf, the number of moments that it adds and its N fits; smallest first.
     leaves: list[tuple[int, SetFit]]
 
 
 class Share(NamedTuple):
-    """Part ``index`` of ``count`` equal parts of the work."""
+    """One of several equal parts of the work."""
 
-    index: Array = 0
-    count: Array = 1
+    part: Array | int = 0
+    n_parts: Array | int = 1
 
-    def of(self, n_blocks: int) -> tuple[Array, Array]:
-        return self.index * n_blocks // self.count, (self.index + 1) * n_blocks // self.count
+    def of(self, n_blocks: int) -> tuple[Array | int, Array | int]:
+        """Its first block, and the one after its last."""
+        return self.part * n_blocks // self.n_parts, (self.part + 1) * n_blocks // self.n_parts
 
 
 class Plan(Protocol):
+    """A way to visit every set of a space, a block at a time."""
+
     @property
     def space(self) -> Space: ...
 
@@ -59,18 +66,20 @@ class Plan(Protocol):
         step: Callable[[State, SetBlock], State],
         state: State,
         share: Share,
-        allowed: Array = None,
+        allowed: Array | None = None,
     ) -> State:
         """Pass each block of a share through ``step``. Sets with a moment not ``allowed`` cannot succeed."""
 
-    def expand(self, tiles: Array) -> tuple[Array, Array]:
-        """The sets in these tiles: masks (k, M), and numbers (M,) that order the sets of one size."""
+    def masks(self, tiles: Array) -> Array:
+        """The sets in these tiles, (k, M)."""
 
-    def fit_tiles(self, problem: Problem, tiles: Array) -> tuple[SetFit, Array]:
-        """The fits and the numbers of the sets in a few tiles."""
+    def fit_tiles(self, problem: Problem, tiles: Array) -> SetFit:
+        """The fits of the sets in a few tiles."""
 
 
 class Segment(NamedTuple):
+    """The sets numbered from ``start`` to ``stop``, padded to one width and fitted ``lanes`` at a time."""
+
     start: int
     stop: int
     width: int
@@ -86,7 +95,7 @@ class Segment(NamedTuple):
 def segments_of(
     space: Space, bytes_each: Callable[[int], int], tuning: Tuning, unroll: bool
 ) -> tuple[Segment, ...]:
-    """Runs of sets that are padded to one width. Only unrolled kernels gain enough from several."""
+    """One segment, or several for unrolled kernels, which alone gain enough to repay compiling each."""
     segments, start = [], 0
     for width in _best_widths(space) if unroll and space.listed is None else [space.width]:
         stop = sum(count for size, count in space.counts.items() if size <= width)
@@ -122,7 +131,7 @@ class SizePlan:
         step: Callable[[State, SetBlock], State],
         state: State,
         share: Share,
-        allowed: Array = None,
+        allowed: Array | None = None,
     ) -> State:
         for segment in self.segments:
 
@@ -138,13 +147,11 @@ class SizePlan:
             state = lax.fori_loop(*share.of(segment.n_blocks), visit, state)
         return state
 
-    def expand(self, tiles: Array) -> tuple[Array, Array]:
-        tiles = namespace(tiles).minimum(tiles, self.space.n_sets - 1)
-        return self.space.masks(tiles), tiles
+    def masks(self, tiles: Array) -> Array:
+        return self.space.masks(namespace(tiles).minimum(tiles, self.space.n_sets - 1))
 
-    def fit_tiles(self, problem: Problem, tiles: Array) -> tuple[SetFit, Array]:
-        masks, numbers = self.expand(tiles)
-        return problem.fit(masks, self.space.width), numbers
+    def fit_tiles(self, problem: Problem, tiles: Array) -> SetFit:
+        return problem.fit(self.masks(tiles), self.space.width)
 
 
 def fit_in_blocks(problem: Problem, masks: Array, width: int, lanes: int, unroll: bool = False) -> SetFit:

@@ -1,4 +1,4 @@
-"""The running reduction: one pass over the blocks keeps the tiles that hold each criterion's best sets."""
+"""One pass over all the sets, which keeps only the tiles that hold each criterion's best ones."""
 
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from gmmjax.engine.arrays import Array
+from gmmjax.engine.arrays import Array, Numeric
 from gmmjax.engine.problem import Problem
 from gmmjax.engine.records import SetFit, Status
 from gmmjax.engine.subsets.plan import Plan, SetBlock, Share
@@ -17,9 +17,8 @@ from gmmjax.engine.subsets.space import Space
 #: A rank is ``size * _TILES + tile``, or just the tile; of two equal keys the lower rank wins.
 _TILES = 2**32
 _NO_RANK = 2**62
-#: Bits for each failing status in a packed count; a tile has at most 32 sets.
-_COUNT_BITS = 6
-#: So few leaders are picked one by one, since under a study's vmap no block could skip the sort.
+#: Up to this many leaders are picked one by one. Sorting pays only where most blocks can skip it, and in a
+#: study, which batches data sets, none can.
 _MOST_UNSORTED = 4
 
 
@@ -32,9 +31,9 @@ class Scorer(NamedTuple):
 
     fit_term: Callable[[SetFit], Array]
     size_term: Callable[[Array], Array] = jnp.zeros_like
-    log_weight: Array = None
+    log_weight: Numeric | None = None
     #: A constant added to every score.
-    offset: Callable[[SetFit], Array] = lambda fits: 0.0
+    offset: Callable[[SetFit], Numeric] = lambda fits: 0.0
     #: Whether sets of different sizes may tie exactly, or a good fit may score NaN.
     irregular: bool = False
 
@@ -54,7 +53,7 @@ class Leaders(NamedTuple):
     ranks: Array
 
     @classmethod
-    def empty(cls, count: int, dtype: Array) -> "Leaders":
+    def empty(cls, count: int, dtype: np.dtype) -> "Leaders":
         return cls(jnp.full(count, jnp.inf, dtype), jnp.full(count, _NO_RANK))
 
     @property
@@ -82,7 +81,7 @@ def shortlist(
     scorers: Sequence[Scorer],
     wanted: Sequence[Wanted],
     share: Share,
-    allowed: Array = None,
+    allowed: Array | None = None,
 ) -> Shortlist:
     """Score a share of the plan's sets by every scorer."""
     dtype = jnp.result_type(problem.nobs)
@@ -95,7 +94,7 @@ def shortlist(
             keys = _keys(scorer, table, block)
             least = _least_by_size(keys, block)
             if (leaders := by_size[i]) is not None:
-                # Stored once, or XLA would work out every leaf again for the overall leaders.
+                # Without the barrier XLA would fit every set a second time, for the overall leaders.
                 least = lax.optimization_barrier(least)
                 by_size[i] = _merge_by_size(leaders, least, block)
             if (leaders := top[i]) is not None:
@@ -130,8 +129,8 @@ def leading_tiles(shares: Sequence[Shortlist]) -> np.ndarray:
     return np.concatenate(tiles)
 
 
-def _size_table(scorer: Scorer, space: Space, dtype: Array) -> Array:
-    """What each size adds to a key or multiplies it by; NaN, which never leads, outside the space."""
+def _size_table(scorer: Scorer, space: Space, dtype: np.dtype) -> Array:
+    """Each size's penalty, as a term or a factor of the key. NaN outside the space, so as never to win."""
     sizes = np.arange(space.n_moments + 1)
     term = scorer.size_term(jnp.asarray(np.maximum(sizes, 1), dtype))
     if scorer.log_weight is not None:
@@ -143,7 +142,7 @@ def _keys(scorer: Scorer, table: Array, block: SetBlock) -> list[Array]:
     """For each leaf, a number that is ordered like the score."""
     added_sizes = sorted({added for added, _ in block.leaves})
     terms = lax.optimization_barrier({added: table[block.base_size + added] for added in added_sizes})
-    keys = []
+    keys: list[Array] = []
     for added, fits in block.leaves:
         term = scorer.fit_term(fits).astype(table.dtype)
         key = term + terms[added] if scorer.log_weight is None else term * terms[added]
@@ -170,11 +169,11 @@ def _least_by_size(keys: list[Array], block: SetBlock) -> dict[int, Array]:
 def _best_in_tile(keys: dict[int, Array], block: SetBlock, rank_by_size: bool) -> tuple[Array, Array]:
     least, ranks = _least(list(keys.values())), block.tiles
     if rank_by_size:
-        added: Array = 0
+        added: Array | int = 0
         for size in sorted(keys, reverse=True):
             added = jnp.where(keys[size] == least, size, added)
         ranks = ranks + (block.base_size + added).astype(int) * _TILES
-    # The barrier keeps the leaves out of the reduction's loop, which XLA does not vectorise.
+    # Without the barrier XLA would fit the sets inside the loop for the minimum, which is not vectorised.
     return lax.optimization_barrier((least, ranks))
 
 
@@ -219,15 +218,21 @@ def _better(leaders: Leaders, keys: Array, ranks: Array) -> Leaders:
     return Leaders(jnp.where(wins, keys, leaders.keys), jnp.where(wins, ranks, leaders.ranks))
 
 
-def _count_failures(block: SetBlock, space: Space, undefined: list[Array] | None) -> Array:
-    """All statuses share one integer for each tile, so that counting is one fused loop."""
-    packed = jnp.zeros(len(block.tiles), jnp.int32)
+def _count_failures(block: SetBlock, space: Space, undefined: Sequence[Array] | None) -> Array:
+    """The failed sets by status. A tile's counts are packed into integers, so that counting is one loop."""
+    bits, n_failing = len(block.leaves).bit_length(), len(Status) - 1
+    per_word = 31 // bits
+    words = [jnp.zeros(len(block.tiles), jnp.int32)] * -(-n_failing // per_word)
     for leaf, (added, fits) in enumerate(block.leaves):
         status = (
             fits.status if undefined is None else jnp.where(undefined[leaf], Status.NONFINITE, fits.status)
         )
-        counted = (status != Status.OK) & space.holds_size(block.base_size + added)
-        packed += counted.astype(jnp.int32) << (_COUNT_BITS * jnp.maximum(status - 1, 0)).astype(jnp.int32)
-    packed = lax.optimization_barrier(packed)
-    shifts = _COUNT_BITS * np.arange(len(Status) - 1, dtype=np.int32)[:, None]
-    return jnp.pad(((packed >> shifts) & (2**_COUNT_BITS - 1)).sum(1, dtype=int), (1, 0))
+        for i in range(len(words)):
+            place = status - 1 - i * per_word
+            counted = (place >= 0) & (place < per_word) & space.holds_size(block.base_size + added)
+            words[i] += counted.astype(jnp.int32) << (bits * jnp.maximum(place, 0)).astype(jnp.int32)
+    shifts = bits * np.arange(min(per_word, n_failing), dtype=np.int32)[:, None]
+    counts = [
+        ((word >> shifts) & (2**bits - 1)).sum(1, dtype=int) for word in lax.optimization_barrier(words)
+    ]
+    return jnp.pad(jnp.concatenate(counts)[:n_failing], (1, 0))

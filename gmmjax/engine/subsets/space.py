@@ -1,5 +1,6 @@
 """Candidate sets as positions: counted, and made from their numbers without a table."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -10,13 +11,16 @@ from jax import lax
 from gmmjax.engine.arrays import Array, namespace
 
 Positions = tuple[int, ...]
+#: So many moments of a set are compared at a time, as the bits of one integer.
+_WORD = 62
 
 
 @dataclass(frozen=True)
 class Space:
     """``keep`` plus any choice of ``units``, between two sizes; or else the ``listed`` sets.
 
-    Subsets are numbered by size and then lexicographically, which is the order that settles ties.
+    A unit is a moment, or a block of moments that enter together. Subsets are numbered by size and then
+    lexicographically. Of two sets of one size, the earlier is the one that comes first there, or in the list.
     """
 
     n_moments: int
@@ -67,8 +71,23 @@ class Space:
         return int((np.cumsum([len(unit) for unit in self.units[::-1]]) <= columns).sum())
 
     def holds_size(self, size: Array) -> Array:
-        """A sweep also visits sets that are too small or too large for the space."""
+        """Whether a size lies in the space's range, which a search may step outside."""
         return (size >= min(self.counts)) & (size <= self.width)
+
+    def first(self, masks: Array, sizes: Array, among: Array) -> Array:
+        """Which of ``masks`` (k, N) wins a tie ``among`` them: the smallest, and then the earliest."""
+        xp = namespace(masks, among)
+        among = among & (sizes == xp.where(among, sizes, self.n_moments).min())
+        for start in range(0, self.n_moments if self.listed is None else 0, _WORD):
+            part = masks[start : start + _WORD]
+            word = (part * 2 ** np.arange(len(part))[::-1, None]).sum(0)
+            among = among & (word == xp.where(among, word, 0).max())
+        return among.argmax()
+
+    def distinct(self, masks: np.ndarray) -> np.ndarray:
+        """The places in ``masks`` (k, N) of the distinct sets, earliest first."""
+        places = np.unique(np.packbits(~masks, axis=0), axis=1, return_index=True)[1]
+        return places if self.listed is None else np.sort(places)
 
     def masks(self, numbers: Array) -> Array:
         """The sets with these numbers (N,), as masks (k, N). NumPy or JAX arrays."""
@@ -126,7 +145,7 @@ class Space:
         return np.stack([mask_of(members, self.n_moments) for members in self.listed or ()], axis=1)
 
 
-def mask_of(positions: Array, n_moments: int) -> np.ndarray:
+def mask_of(positions: Iterable[int], n_moments: int) -> np.ndarray:
     mask = np.zeros(n_moments, bool)
     mask[list(positions)] = True
     return mask

@@ -5,7 +5,6 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from gmmjax.choices.compute import Compute
 from gmmjax.criteria.averaging.exponential import Exponential
 from gmmjax.engine.averaging.weighted_sums import relative_weights
 from gmmjax.errors import Message, Spelled
@@ -16,27 +15,26 @@ from gmmjax.report.selection.result import Selection
 from gmmjax.report.selection.set_frames import failure_note
 from gmmjax.report.selection.verdicts import verdicts
 from gmmjax.report.summary import Table
-from gmmjax.search.averaging.on_host import pooled
-from gmmjax.search.host import search
+from gmmjax.search.averaging.on_host import Pooled
 from gmmjax.search.request import Request
+from gmmjax.search.stages import Searched
 
 _ALL_LISTED_UP_TO = 2**11
 _SHOWN = 10
 
 
+def n_listed(top: int | None, n_sets: int) -> int:
+    return top or (n_sets if n_sets <= _ALL_LISTED_UP_TO else _SHOWN)
+
+
 def average_of_sets(
-    model: Model,
-    weights: Exponential,
-    request: Request,
-    top: int | None,
-    compute: Compute,
-    progress: bool | None,
+    model: Model, weights: Exponential, request: Request, found: Searched, pooled: Pooled, top: int | None
 ) -> Averaged:
     n_sets, names, method = request.space.n_sets, model._names, request.method
-    listed = top or (n_sets if n_sets <= _ALL_LISTED_UP_TO else _SHOWN)
-    (found,) = search(model, [request], listed, compute, progress)
-    best = Selection._of(model, weights.criterion, request, found, listed)
-    sums, params = pooled(model, request, weights.kappa, found, compute, progress)
+    best, (sums, params) = (
+        Selection._of(model, weights.criterion, request, found, n_listed(top, n_sets)),
+        pooled,
+    )
 
     sets = best.ranking[: 1 if found.judged.choice.facts.get("weak", False) else None].copy()
     sets.columns = [f"{name}_estimate" if name == "weight" else name for name in sets]

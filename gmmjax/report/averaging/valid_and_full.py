@@ -6,16 +6,17 @@ import pandas as pd
 from gmmjax.choices.method import Method
 from gmmjax.criteria.averaging.valid_and_full import EmpiricalOptimal, JamesStein, ValidFullWeights
 from gmmjax.engine.arrays import chi2_sf
-from gmmjax.engine.averaging.valid_and_full import Contrast
+from gmmjax.engine.averaging.valid_and_full import Contrast, ValidAndFull
 from gmmjax.inference.post_selection.risk import Risk
 from gmmjax.models.base import Model
 from gmmjax.report.averaging.result import Averaged
 from gmmjax.report.summary import Table
-from gmmjax.search.averaging.valid_and_full import valid_and_full_on_host
 
 
-def average_of_valid_and_full(model: Model, weights: ValidFullWeights, method: Method) -> Averaged:
-    pair, names, nobs = valid_and_full_on_host(model, weights, method), model._names, int(model.nobs)
+def average_of_valid_and_full(
+    model: Model, weights: ValidFullWeights, method: Method, pair: ValidAndFull
+) -> Averaged:
+    names, nobs = model._names, int(model.nobs)
     contrast, p, k = pair.contrast, len(names.params), len(names.moments)
     valid = tuple(names.moments[i] for i in weights._positions(names))
     weight = float(weights._weight(contrast, k - p))
@@ -66,7 +67,7 @@ def average_of_valid_and_full(model: Model, weights: ValidFullWeights, method: M
         _title=f"Average by {weights.label}",
         _facts=facts,
         _tables=(parts_table,),
-        _beside={"valid": pair.valid, "all": pair.full},
+        _beside={"valid": np.asarray(pair.valid), "all": np.asarray(pair.full)},
         _risk=risk,
     )
 

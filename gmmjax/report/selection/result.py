@@ -15,8 +15,8 @@ from gmmjax.report.fit.result import Fit
 from gmmjax.report.selection.set_frames import failure_counts, failure_note, frame_of
 from gmmjax.report.selection.verdicts import IGNORES_SELECTION, require_focus, verdicts
 from gmmjax.report.summary import Result, Summary, Table
-from gmmjax.search.host import Searched
 from gmmjax.search.request import Request
+from gmmjax.search.stages import Searched
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -63,12 +63,12 @@ class Selection(Result):
     ) -> "Selection":
         choice, names = found.judged.choice, model._names
         method = replace(request.method, keep_controls=False)
-        failures = failure_counts(found.failures)
-        for stage in filter(None, (found.earlier, found)):
+        failures = failure_counts(found.stages[0].finalists.failures)
+        for stage in found.stages:
             require_focus(stage)
             if stage.judged.choice.fit.status != Status.OK:
                 # The stable fit of that set usually fails too, and can name the cause.
-                model._estimates(stage.judged.choice.fit.included, method)
+                model._estimates(np.asarray(stage.judged.choice.fit.included), method)
                 raise EstimationError(f"No set could be selected. {failure_note(failures)}")
         ranked = _ranked(found, model, model._small_sample(method)[0])
         notes = (
@@ -80,7 +80,7 @@ class Selection(Result):
         return cls(
             selected=names.of_mask(choice.fit.included),
             score=float(choice.score),
-            fit=Fit._of(model, choice.fit.included, method, notes=(IGNORES_SELECTION,)),
+            fit=Fit._of(model, np.asarray(choice.fit.included), method, notes=(IGNORES_SELECTION,)),
             ranking=ranked[:top],
             best_by_size=ranked.drop_duplicates("size").sort_values("size", ignore_index=True),
             n_sets=request.space.n_sets,
@@ -170,11 +170,11 @@ class Selection(Result):
 
 def _ranked(found: Searched, model: Model, scale: float) -> pd.DataFrame:
     """The winner, then the other usable finalists from best to worst."""
-    fits, judged, winner = found.fits, found.judged, found.judged.choice.fit
+    fits, judged, winner = found.finalists.fits, found.judged, found.judged.choice.fit
     is_winner = (fits.included == winner.included[:, None]).all(0)
-    order = np.lexsort((found.numbers, fits.size, judged.order, ~judged.eligible, ~is_winner))
+    order = np.lexsort((fits.size, judged.order, ~judged.eligible, ~is_winner))
     order = order[np.isfinite(judged.order[order])]
-    extra = {"score": judged.scores[order]} | {name: values[order] for name, values in found.columns.items()}
+    extra = {"score": judged.scores[order]} | {name: values[order] for name, values in judged.columns.items()}
     frame = frame_of(take_sets(fits, order), model._names, scale, extra)
     if not is_winner[order].any():
         # A failed pretest keeps the full set, which need not be among the finalists.

@@ -3,15 +3,13 @@
 import numpy as np
 import pandas as pd
 
-from gmmjax.engine.arrays import chi2_sf
+from gmmjax.engine.arrays import Array, chi2_sf
 from gmmjax.engine.records import SetFit, Status, status_labels
 from gmmjax.errors import counted
 from gmmjax.models.base import Names
 
 
-def frame_of(
-    fits: SetFit, names: Names, scale: float, extra: dict[str, np.ndarray] | None = None
-) -> pd.DataFrame:
+def frame_of(fits: SetFit, names: Names, scale: float, extra: dict[str, Array] | None = None) -> pd.DataFrame:
     """A row for each set; a failed one's numbers are NaN. ``scale`` is the small-sample factor."""
     worked = fits.status == Status.OK
     restrictions = fits.size - fits.n_params
@@ -34,15 +32,17 @@ def frame_of(
     return pd.concat([frame, pd.DataFrame(numbers)], axis=1).assign(status=status_labels(fits.status))
 
 
-def moment_tuples(masks: np.ndarray, names: Names) -> list[tuple[str, ...]]:
+def moment_tuples(masks: Array, names: Names) -> list[tuple[str, ...]]:
     """The names in each column of ``masks`` (k, N)."""
     flat = np.array(names.moments, dtype=object)[np.nonzero(masks.T)[1]].tolist()
     ends = np.cumsum(masks.sum(0)).tolist()
     return [tuple(flat[start:end]) for start, end in zip([0, *ends], ends, strict=False)]
 
 
-def failure_counts(counts: np.ndarray) -> dict[str, int]:
+def failure_counts(counts: np.ndarray | None) -> dict[str, int]:
     """From counts by ``Status`` to those that are failures, by label."""
+    if counts is None:
+        return {}
     return {status.label: int(counts[status]) for status in Status if status != Status.OK and counts[status]}
 
 

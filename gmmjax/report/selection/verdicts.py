@@ -3,11 +3,11 @@
 import numpy as np
 
 from gmmjax.criteria.base import Criterion
-from gmmjax.engine.arrays import chi2_sf
+from gmmjax.engine.arrays import Array, chi2_sf
 from gmmjax.engine.records import Status
 from gmmjax.errors import EstimationError, Message, Spelled, quoted
 from gmmjax.models.base import Names
-from gmmjax.search.host import Searched
+from gmmjax.search.stages import Searched
 
 #: On the scale of J, a gap under this is less than strong evidence for the better set.
 _NEARLY_AS_GOOD = 6.0
@@ -62,7 +62,7 @@ def require_focus(found: Searched) -> None:
         )
 
 
-def _pretest(facts: dict[str, np.ndarray]) -> str:
+def _pretest(facts: dict[str, Array]) -> str:
     statistic = f"The Cragg-Donald F of all instruments is {facts['cragg_donald']:.2f}"
     if np.isnan(facts["stock_yogo"]):
         return f"{statistic}, and Stock and Yogo give no critical value for so few: all were kept."
@@ -74,12 +74,12 @@ def _pretest(facts: dict[str, np.ndarray]) -> str:
 
 def _unsupported(found: Searched) -> str:
     fit = found.judged.choice.fit
-    if "passes" in found.columns and not found.columns["passes"][found.judged.eligible].any():
+    if "passes" in found.judged.columns and not found.judged.columns["passes"][found.judged.eligible].any():
         return (
             "No over-identified set is supported: the J test rejects even the smallest candidates. The least "
             "rejected is shown; do not rely on it."
         )
-    if fit.size > fit.n_params or not (found.fits.size > fit.n_params).any():
+    if fit.size > fit.n_params or not (found.finalists.fits.size > fit.n_params).any():
         return ""
     return (
         "No over-identified set is supported: the data do not single out a correct set. Exactly identified "
@@ -89,9 +89,9 @@ def _unsupported(found: Searched) -> str:
 
 def _unreliable(found: Searched, names: Names) -> str:
     """Andrews' check: sets that score nearly as well as the winner, yet tell another story."""
-    fits, judged, winner = found.fits, found.judged, found.judged.choice.fit
-    if "passes" in found.columns:
-        close = judged.eligible & found.columns["passes"] & (fits.size == winner.size)
+    fits, judged, winner = found.finalists.fits, found.judged, found.judged.choice.fit
+    if "passes" in found.judged.columns:
+        close = judged.eligible & found.judged.columns["passes"] & (fits.size == winner.size)
     else:
         close = judged.eligible & (judged.scores <= judged.choice.score + _NEARLY_AS_GOOD)
     variance = (
@@ -113,9 +113,9 @@ def _assumed_valid(found: Searched) -> str:
     usable = np.flatnonzero(np.isfinite(found.judged.order))
     if not len(usable):
         return note
-    largest = usable[found.fits.size[usable].argmax()]
-    restrictions = found.fits.size[largest] - found.fits.n_params
-    if restrictions and (pval := chi2_sf(found.fits.j_stat[largest], restrictions)) < _J_LEVEL:
+    largest = usable[found.finalists.fits.size[usable].argmax()]
+    restrictions = found.finalists.fits.size[largest] - found.finalists.fits.n_params
+    if restrictions and (pval := chi2_sf(found.finalists.fits.j_stat[largest], restrictions)) < _J_LEVEL:
         return Message(
             f"{note} The J test of the largest set doubts that (p = {pval:.3g}): see ",
             Spelled("ValidThenRelevant", "--validity-first"),

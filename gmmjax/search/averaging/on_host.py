@@ -22,9 +22,10 @@ from gmmjax.models.base import Model, Names
 from gmmjax.models.linear.model import LinearIV
 from gmmjax.progress import tracked
 from gmmjax.search.averaging.weighted import Pooling
-from gmmjax.search.host import Searched, shares_of
-from gmmjax.search.planning import plan_for, wants_fast_compile
+from gmmjax.search.exhaustive.on_host import shares_of
+from gmmjax.search.exhaustive.planning import plan_for, wants_fast_compile
 from gmmjax.search.request import Request
+from gmmjax.search.stages import Searched
 
 
 class Pooled(NamedTuple):
@@ -46,11 +47,11 @@ def pooled(
 
     if found.judged.choice.facts.get("weak", False):
         sums = run_once(kernel(), (problem, allowed, kappa))
-    elif space.holds_size(found.fits.size).sum() == space.n_sets:
-        sums = run_once(kernel(), (problem, allowed, kappa), found.fits)
+    elif space.holds_size(found.finalists.fits.size).sum() == space.n_sets:
+        sums = run_once(kernel(), (problem, allowed, kappa), found.finalists.fits)
     else:
         problem = problem.second_try() or problem
-        # The controls' terms cost more than the fits, so unrolling those would not repay its compilation.
+        # Averaging the controls costs more than the fits, so faster fits would not repay their compilation.
         tuning = replace(tuning, unroll=False) if terms else tuning
         plan = plan_for(space, problem, tuning)
         tasks = shares_of(plan, compute)

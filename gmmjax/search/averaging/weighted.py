@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from gmmjax.criteria.base import Context, Criterion, Rule
-from gmmjax.engine.arrays import Array
+from gmmjax.engine.arrays import Array, Numeric
 from gmmjax.engine.averaging.weighted_sums import WeightedSums, sum_block
 from gmmjax.engine.linear.statistics import LinearStatistics
 from gmmjax.engine.problem import Problem
@@ -16,8 +16,8 @@ from gmmjax.engine.records import SetFit, all_coefficients, map_sets
 from gmmjax.engine.runtime.batching import in_blocks_of
 from gmmjax.engine.runtime.tuning import Tuning
 from gmmjax.engine.subsets.plan import Plan, SetBlock, Share
-from gmmjax.search.choose import all_fits
-from gmmjax.search.planning import plan_for
+from gmmjax.search.exhaustive.in_study import all_fits
+from gmmjax.search.exhaustive.planning import plan_for
 
 
 class Pooling(NamedTuple):
@@ -25,7 +25,7 @@ class Pooling(NamedTuple):
 
     context: Context
     rule: Rule
-    kappa: Array
+    kappa: Numeric
     #: From a block of fits to shape (d, N).
     values: Callable[[SetFit], Array] = all_coefficients
 
@@ -59,12 +59,12 @@ class Pooling(NamedTuple):
 def pool(criterion: Criterion, kappa: float, context: Context, tuning: Tuning) -> WeightedSums:
     """The weighted sums of the coefficients over all of the context's sets."""
     pooling, problem = Pooling(context, criterion._bind(context), kappa), context.problem
-    if everything := all_fits(context, tuning):
-        sums = pooling.of_fits(everything[0])
+    if (everything := all_fits(context, tuning)) is not None:
+        sums = pooling.of_fits(everything)
     else:
         plan = plan_for(context.space, problem, tuning)
 
-        def streamed(data: tuple[Problem, Array]) -> WeightedSums:
+        def streamed(data: tuple[Problem, Array | None]) -> WeightedSums:
             own = replace(context, problem=data[0], allowed=data[1])
             n_values = problem.n_params + problem.n_retained
             return Pooling(own, criterion._bind(own), kappa).of_share(plan, Share(), n_values)

@@ -1,22 +1,45 @@
 """Which engine searches a space, and how large a space each one takes."""
 
+from collections.abc import Sequence
+from dataclasses import replace
+
+import jax.numpy as jnp
+
+from gmmjax.criteria.base import Context, Criterion
+from gmmjax.engine.arrays import cast_floats
 from gmmjax.engine.linear.sweep import MOST_UNITS, SweepPlan
 from gmmjax.engine.linear.tiled import TiledPlan
 from gmmjax.engine.problem import Problem
 from gmmjax.engine.runtime.tuning import Tuning, work_of
-from gmmjax.engine.subsets.plan import Plan, SizePlan
+from gmmjax.engine.subsets.plan import Plan, Share, SizePlan
+from gmmjax.engine.subsets.shortlist import Shortlist, Wanted, shortlist
 from gmmjax.engine.subsets.space import Space
 from gmmjax.errors import InputError, Message, Option, Spelled
 
 _MOST_WEIGHTED_POWER = 26
 _MOST_ITERATIVE_POWER = 20
+#: How many more tiles a float32 screen passes on, in case rounding put the winner behind them.
+_FLOAT32_SPARES = 3
 
 
 def plan_for(space: Space, problem: Problem, tuning: Tuning) -> Plan:
     if SweepPlan.suits(space, problem):
         return SweepPlan.of(space, problem, tuning, fuse=tuning.unrolls(space.n_sets, swept=True))
+    refuse_above(MOST_UNITS, space, "of the fastest engine")
     refuse_slow(space, problem)
     return (TiledPlan if TiledPlan.suits(space, problem, tuning) else SizePlan).of(space, problem, tuning)
+
+
+def screen_for(
+    criteria: Sequence[Criterion], context: Context, plan: Plan, precision: str, wanted: Wanted, share: Share
+) -> Shortlist:
+    """The leading tiles of every criterion, from one pass over a share of the sets."""
+    if precision == "float32":
+        context = replace(context, problem=cast_floats(context.problem, jnp.float32))
+        wanted = wanted._replace(top=wanted.top + _FLOAT32_SPARES)
+    rules = [criterion._bind(context) for criterion in criteria]
+    wants = [wanted._replace(by_size=wanted.by_size or rule.eligible is not None) for rule in rules]
+    return shortlist(plan, context.problem, [rule.scorer for rule in rules], wants, share, context.allowed)
 
 
 def wants_fast_compile(space: Space, problem: Problem, tuning: Tuning) -> bool:
