@@ -6,7 +6,7 @@ import sys
 
 def main() -> None:
     """Run ``gmmjax``. Settings of the whole process belong here, and never in the library."""
-    # Imports make objects by the hundred thousand and free few, so collecting as often as usual wastes time.
+    # Importing JAX and pandas makes many long-lived objects, so frequent garbage collection only wastes time.
     gc.set_threshold(200_000)
     try:
         from gmmjax.cli import cache
@@ -20,4 +20,4 @@ def main() -> None:
     except KeyboardInterrupt:
         sys.exit(130)
     finally:
-        gc.freeze()  # spares a last search of every object on the way out
+        gc.freeze()  # skips the slow garbage collection at exit

@@ -71,7 +71,7 @@ def _register(command: Callable[..., None]) -> None:
     class WithExamples(TyperCommand):
         def format_help(self, ctx: Any, formatter: Any) -> None:
             super().format_help(ctx, formatter)
-            print(heading + examples)  # as they stand, since a wrapped line cannot be pasted
+            print(heading + examples)  # unwrapped, so that they can be pasted
 
     # Rich would take a bracket for markup.
     app.command(command.__name__.replace("_", "-"), cls=WithExamples, help=text.replace("[", r"\["))(run)

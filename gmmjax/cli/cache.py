@@ -28,13 +28,13 @@ def _user_cache() -> Path:
 
 
 def _is_private(folder: Path) -> bool:
-    """Whoever can write to the cache can run code as its reader."""
+    """Cached kernels are executed, so no other user may be able to write them."""
     status = folder.stat()
     return not hasattr(os, "getuid") or (status.st_uid == os.getuid() and not status.st_mode & 0o022)
 
 
 def _trim(folder: Path) -> None:
-    """Each shape of data adds kernels, so the oldest make room."""
+    """Delete the oldest kernels above the size limit; every new shape of data adds some."""
     kernels = [(path.stat(), path) for path in folder.glob("*-cache")]
     total = 0
     for status, path in sorted(kernels, key=lambda kernel: -kernel[0].st_mtime):

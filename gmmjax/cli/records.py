@@ -13,35 +13,9 @@ def to_json(record: Mapping[str, Any]) -> str:
 
 
 def fit_record(fit: Any, level: float) -> dict[str, Any]:
-    intervals = fit.conf_int(level)
-    return {
-        "params": fit.params,
-        "std_errors": fit.std_errors,
-        "pvalues": fit.pvalues,
-        "conf_int": dict(zip(intervals.index, intervals.to_numpy(), strict=True)),
-        "level": level,
-        "nobs": fit.nobs,
-        "estimator": fit._method.estimator.label,
-        "covariance": fit._cov_label,
-        "moments": fit.moments,
-        "j_stat": fit.j_stat,
-        "notes": fit.notes,
-    }
+    from gmmjax.report.fit import record
 
-
-def diagnostics_record(fit: Any, level: float) -> dict[str, Any]:
-    from gmmjax.report.fit.diagnostic_summary import robust_sets, robust_tests
-
-    statistics = ["cragg_donald_f", "kleibergen_paap", "kleibergen_paap_f"]
-    if len(fit._model._names.params) == 1:
-        statistics.append("effective_f")
-    tests = ["c_stat", "durbin", "wu_hausman", *(f"{name}_test" for name in robust_tests(fit))]
-    return {
-        "first_stage": fit.first_stage.diagnostics.to_dict("index"),
-        **{name: getattr(fit, name) for name in statistics},
-        **{name: getattr(fit, name)() for name in tests},
-        "sets": [{**dataclasses.asdict(found), "shape": found.shape} for found in robust_sets(fit, level)[0]],
-    }
+    return record.fit_record(fit, level)
 
 
 def selection_record(selection: Any, level: float) -> dict[str, Any]:

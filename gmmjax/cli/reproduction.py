@@ -84,7 +84,7 @@ def _remarks(cells: pd.DataFrame) -> list[str]:
 
 
 def _table(title: str, rows: pd.DataFrame) -> Table:
-    """What locates every row alike moves to the title, which keeps the table narrow."""
+    """Key columns that are the same in every row move to the title, to keep the table narrow."""
     rows = rows.dropna(axis=1, how="all")
     keys = takewhile(lambda name: name not in ("published", "value"), rows.columns)
     shared = [name for name in keys if rows[name].nunique(dropna=False) == 1]

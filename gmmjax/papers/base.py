@@ -24,7 +24,7 @@ class Run:
     def simulate(
         self, name: str, draw: Any, procedures: Any, *, paper_reps: int, **options: Any
     ) -> "gj.Study":
-        """One study, run once. ``name`` is its folder in the checkpoint, so it must stand for it alone."""
+        """One study, run once. ``name`` is its folder in the checkpoint, so no other study may share it."""
         if name not in self._studies:
             self._studies[name] = gj.simulate(
                 draw,

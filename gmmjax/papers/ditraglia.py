@@ -43,7 +43,8 @@ def _j_stat(fit: "gj.SetFit") -> Any:
 
 
 def _andrews(penalty: str, fit: "gj.SetFit") -> Any:
-    kappa = {"bic": jnp.log(fit.nobs), "hq": 2.01 * jnp.log(jnp.log(fit.nobs)), "aic": 2.0}[penalty]
+    log_n = jnp.log(fit.nobs)
+    kappa = {"bic": log_n, "hq": 2.01 * jnp.log(log_n), "aic": jnp.full_like(log_n, 2)}[penalty]
     return _j_stat(fit) - kappa * (fit.size - 1)
 
 

@@ -65,7 +65,7 @@ def agrees(published: pd.Series, ours: pd.DataFrame, reps: int | None) -> np.nda
     value, error, paper_reps, unit, share_of = ours[_RULE_INPUTS].to_numpy(float).T
     our_reps = reps or paper_reps
     with np.errstate(invalid="ignore"):
-        # A share that happens to be 0 or 1 has no spread of its own, so the two figures are pooled.
+        # A share of 0 or 1 has an estimated variance of 0, so take the variance at the mean of the two.
         pooled = (value + printed) / 2
         variance = np.where(share_of > 0, pooled * (share_of - pooled), error**2 * our_reps)
         allowed = _STANDARD_ERRORS * np.sqrt(variance * (1 / our_reps + 1 / paper_reps)) + unit / 2

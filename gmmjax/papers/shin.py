@@ -13,7 +13,7 @@ from gmmjax.papers.base import Paper, Run
 _REPS = 10_000
 _ROWS = 100
 _SHAPES = ("I", "II", "III")
-#: The shape goes by its position, so that one compilation serves the whole grid.
+#: The first stage's shape is given as an index, so that one compilation serves the whole grid.
 _GRID = {"shape": [0, 1, 2], "concentration": [1, 10, 25, 50], "sigma_ue": [0.1, 0.5, 0.9]}
 _MEASURES = {
     "median_bias": "median_bias",

@@ -54,8 +54,9 @@ def fit(
 
 
 def _record(result: Any, level: float) -> dict[str, Any]:
-    """With the summary's notes, which also warn of weak instruments."""
-    return records.fit_record(result, level) | {"notes": result.summary()._pages[0].notes}
+    from gmmjax.report.fit.record import summary_notes
+
+    return records.fit_record(result, level) | {"notes": summary_notes(result)}
 
 
 def _estimates(result: Any, level: float) -> Any:

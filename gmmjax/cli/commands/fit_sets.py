@@ -28,6 +28,6 @@ def fit_sets(
     options = {"estimator": estimation.one(), "cov": errors.covariance(data), **hardware.settings()}
     sets, model = candidates.sets(), data.model()
     fits = gj.fit_sets(model, sets, **options)
-    frame = fits.to_frame() if output.json or output.out else None  # millions of rows take a while to name
+    frame = fits.to_frame() if output.json or output.out else None  # slow for millions of sets
     counts = {"nobs": fits.nobs, "n_sets": fits.n_sets, "failures": fits.failures}
     output.deliver(Report([fits.summary()], frame, {**counts, "sets": frame, "notes": model.notes}))

@@ -84,7 +84,7 @@ def select(
     try:
         report = correction.added_to(report, first, interval, level)
         report = checks.added_to(report, first.fit, level)
-    finally:  # a mistyped test must not cost a long search
+    finally:  # deliver the search's results even if a test was mistyped
         output.deliver(report, [(plot, lambda path: first.plot(path, parameter=parameter))])
 
 

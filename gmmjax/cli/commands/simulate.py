@@ -74,7 +74,7 @@ def simulate(
     measures = names_in(measure) or None
     try:
         table = study.table(measures)
-    except InputError as error:  # known only now, and no reason to lose the study
+    except InputError as error:  # a mistyped measure shows only after the run; keep the results
         note(error)
         table, measures = study.table(), None
     output.deliver(
@@ -103,7 +103,7 @@ def _running(file: str) -> Iterator[dict[str, Any]]:
     module.__file__ = str(path)
     sys.path.insert(0, str(path.parent))
     try:
-        with jax.enable_x64(True):  # or the file's own arrays would be rounded to float32
+        with jax.enable_x64(True):  # otherwise arrays that the file makes would be float32
             exec(compile(source, path, "exec"), vars(module))
         if absent := [name for name in _REQUIRED if name not in vars(module)]:
             raise InputError(f"{file!r} does not define {quoted(absent)}. See 'gmmjax simulate --help'.")
@@ -117,6 +117,6 @@ def _running(file: str) -> Iterator[dict[str, Any]]:
         if not lines:
             raise
         kind = "" if isinstance(error, gj.GmmjaxError) else f"{type(error).__name__}: "
-        raise InputError(f"{file}, line {lines[-1]}: {kind}{error}") from error
+        raise InputError(f"{file}, line {lines[-1]}: {kind}", error) from error
     finally:
         sys.path.remove(str(path.parent))

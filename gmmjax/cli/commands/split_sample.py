@@ -61,15 +61,14 @@ def split_sample(
 
 def _record(result: Any, level: float) -> dict[str, Any]:
     """The fit's entries are those of the held-out part."""
+    frame = result.to_frame(level)
+    sets = [result.conf_set(level, param=name) for name in frame.index] if "shape" in frame else []
     return {
         "selected": result.selected,
         "score": result.selection.score,
         **records.fit_record(result.fit, level),
         "test": result.test(),
-        "conf_set": {
-            found.param: {"shape": found.shape, "intervals": found.intervals}
-            for found in result._sets(level, None)
-        },
+        "conf_set": {found.param: {"shape": found.shape, "intervals": found.intervals} for found in sets},
         "selection_nobs": result.selection.fit.nobs,
         "by": result.by,
         "seed": result.seed,

@@ -4,7 +4,6 @@ import contextlib
 from dataclasses import dataclass
 from typing import Annotated, Any
 
-from gmmjax.cli import records
 from gmmjax.cli.options.flags import SWITCH, names_in, panel
 from gmmjax.cli.options.output import Report
 from gmmjax.errors import InputError, quoted
@@ -35,17 +34,18 @@ class Checks:
             raise InputError(f"Diagnostics and tests serve one fit, so give one {flag}.")
 
     def added_to(self, report: Report, fit: Any, level: float) -> Report:
+        from gmmjax.report.fit.diagnostic_summary import robust_tests
+        from gmmjax.report.fit.record import diagnostics_record, endogenous_names
+
         if self.first_stage:
             stage = fit.first_stage
             report = report.plus(stage.summary(), first_stage=stage.to_frame(level).reset_index())
         if self.diagnostics:
-            report = report.plus(fit.diagnostics(level), diagnostics=records.diagnostics_record(fit, level))
+            report = report.plus(fit.diagnostics(level), diagnostics=diagnostics_record(fit, level))
         tests = [fit.wald_test(equations) for equations in self.wald or ()]
         tests += [fit.c_stat(names_in(names)) for names in self.c_test or ()]
         if self.null is not None:
-            from gmmjax.report.fit.diagnostic_summary import robust_tests
-
-            values = self._null_values(fit._model._names.params)
+            values = self._null_values(endogenous_names(fit))
             tests += [getattr(fit, f"{name}_test")(values) for name in robust_tests(fit)]
         return report.plus(_summary(tests), tests=tests) if tests else report
 

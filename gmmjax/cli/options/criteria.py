@@ -54,7 +54,7 @@ class Stages:
     tolerance: Annotated[float | None, _flag("The pretest's tolerance; 0.10 by default.", "P")] = None
 
     def criteria(self, model: Any, scoring: Scoring) -> dict[str, Any]:
-        """Each criterion that was asked for, by name, behind its first stages."""
+        """Each criterion that was asked for, by name, with any validity stage or pretest before it."""
         names = list(
             dict.fromkeys(name.lower().replace("-", "_") for name in names_in(scoring.criterion))
         ) or ["rmsc"]

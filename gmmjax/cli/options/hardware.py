@@ -62,7 +62,7 @@ class Hosts:
         import jax
 
         try:
-            # JAX would otherwise listen on every interface, and ask around for a cluster.
+            # JAX would otherwise listen on every interface, and try to detect a cluster.
             jax.distributed.initialize(
                 self.coordinator,
                 self.processes,

@@ -71,7 +71,7 @@ class Output:
         extras: Iterable[tuple[str | None, Callable[[str], object]]] = (),
         shown: int = 0,
     ) -> None:
-        """Print all but the first ``shown`` summaries, and write the files. A failure costs no other file."""
+        """Print all but the first ``shown`` summaries, and write the files. One failure stops no other."""
 
         def write(path: str) -> None:
             suffix = writing.checked_suffix(path, _SUFFIXES)
@@ -101,7 +101,7 @@ class Output:
             messages.say(f"Wrote {', '.join(written)}.")
         for failure in failures[:-1]:
             if not isinstance(failure, BrokenPipeError):
-                messages.say(f"Error: {failure}")
+                messages.say(f"Error: {in_flags(failure)}")
         if failures:
             raise failures[-1]
 

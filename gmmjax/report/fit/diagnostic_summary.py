@@ -48,7 +48,8 @@ def strength_label(fit: "Fit") -> str:
 
 def diagnostic_summary(fit: "Fit", level: float) -> Summary:
     names = fit._model._names
-    validity, notes = [fit.j_stat], []
+    validity = [fit.j_stat]
+    notes: list[str] = []
     if (surplus := len(fit.moments) - len(names.params)) > 1 and len(fit.moments) <= _MOST_C_TESTS:
         validity += [fit.c_stat(name) for name in fit.moments]
     elif surplus > 1:

@@ -134,7 +134,7 @@ class Study:
         )
         wide = self._labelled(wide.loc[pd.MultiIndex.from_frame(keys), order].reset_index())
         wide = wide.drop(columns=[] if wide["procedure"].any() else "procedure").rename_axis(columns=None)
-        notes = [
+        notes: list[str] = [
             Message(Spelled("summary()", "--out FILE.csv"), " gives every figure with its Monte Carlo error.")
         ]
         if failed := int(figures["value"][figures["measure"] == "failures"].sum()):
