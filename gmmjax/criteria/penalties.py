@@ -2,14 +2,14 @@
 
 import jax.numpy as jnp
 
-from gmmjax.engine.arrays import Array, Numeric
+from gmmjax.engine.arrays import Array
 
 PENALTIES = ("bic", "aic", "hqic")
 #: Any constant above 2 makes the Hannan-Quinn rule consistent.
 HQIC_CONSTANT = 2.01
 
 
-def kappa(penalty: str, n: Array, hqic_constant: float = HQIC_CONSTANT) -> Numeric:
+def kappa(penalty: str, n: Array, hqic_constant: float = HQIC_CONSTANT) -> Array | float:
     """ln n, 2, or Q ln ln n."""
     if penalty == "aic":
         return 2.0

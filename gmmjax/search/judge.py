@@ -51,9 +51,9 @@ def judge(rule: Rule, context: Context, fits: SetFit) -> Judged:
     fit, score = take_sets(fits, winner), scores[winner]
     status = jnp.where(tied.any() | (fit.status != Status.OK), fit.status, jnp.int32(Status.NONFINITE))
     fit = replace(fit, status=status)
-    if rule.use_full is not None:
+    if (use_full := rule.use_full) is not None:
         full = map_sets(lambda values: values[..., None], context.full)
-        score = jnp.where(rule.use_full, (rule.reported or rule.scorer.scores)(full)[0], score)
-        fit = map_sets(lambda a, b: jnp.where(rule.use_full, a, b), context.full, fit)
+        score = jnp.where(use_full, (rule.reported or rule.scorer.scores)(full)[0], score)
+        fit = map_sets(lambda a, b: jnp.where(use_full, a, b), context.full, fit)
     columns = rule.columns(fits) if rule.columns else {}
     return Judged(Choice(fit, score, rule.facts or {}), order, scores, eligible, columns)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from gmmjax.engine.arrays import Array, Numeric
+from gmmjax.engine.arrays import Array
 from gmmjax.engine.problem import Problem
 from gmmjax.engine.records import SetFit, Status
 from gmmjax.engine.subsets.plan import Plan, SetBlock, Share
@@ -31,9 +31,9 @@ class Scorer(NamedTuple):
 
     fit_term: Callable[[SetFit], Array]
     size_term: Callable[[Array], Array] = jnp.zeros_like
-    log_weight: Numeric | None = None
+    log_weight: Array | float | None = None
     #: A constant added to every score.
-    offset: Callable[[SetFit], Numeric] = lambda fits: 0.0
+    offset: Callable[[SetFit], Array | float] = lambda fits: 0.0
     #: Whether sets of different sizes may tie exactly, or a good fit may score NaN.
     irregular: bool = False
 

@@ -121,7 +121,7 @@ class SplitSampleFit(Result):
             return self._tested.anderson_rubin_set(level, param=param)
         df = len(self.selected)
         unshrunk = 1 - chi2_sf(chi2_quantile(probability("level", level), df) / self._shrinkage, df)
-        found = self._tested.stock_wright_set(unshrunk, param=param, grid=grid)
+        found = self._tested.stock_wright_set(float(unshrunk), param=param, grid=grid)
         return replace(found, level=level, test=self._test_name)
 
     def to_frame(self, level: float = 0.95, *, grid: Any = None) -> pd.DataFrame:

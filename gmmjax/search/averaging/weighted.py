@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from gmmjax.criteria.base import Context, Criterion, Rule
-from gmmjax.engine.arrays import Array, Numeric
+from gmmjax.engine.arrays import Array
 from gmmjax.engine.averaging.weighted_sums import WeightedSums, sum_block
 from gmmjax.engine.linear.statistics import LinearStatistics
 from gmmjax.engine.problem import Problem
@@ -25,7 +25,7 @@ class Pooling(NamedTuple):
 
     context: Context
     rule: Rule
-    kappa: Numeric
+    kappa: Array | float
     #: From a block of fits to shape (d, N).
     values: Callable[[SetFit], Array] = all_coefficients
 
@@ -72,6 +72,6 @@ def pool(criterion: Criterion, kappa: float, context: Context, tuning: Tuning) -
         linear = isinstance(problem, LinearStatistics)
         run = in_blocks_of(tuning.screens(plan.block_bytes(problem)), streamed) if linear else streamed
         sums = run((problem, context.allowed))
-    if pooling.rule.use_full is None:
+    if (use_full := pooling.rule.use_full) is None:
         return sums
-    return jax.tree.map(lambda a, b: jnp.where(pooling.rule.use_full, a, b), pooling.of_full(), sums)
+    return jax.tree.map(lambda a, b: jnp.where(use_full, a, b), pooling.of_full(), sums)
