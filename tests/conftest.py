@@ -4,15 +4,37 @@ from pathlib import Path
 import pandas as pd
 import pytest
 from hypothesis import settings
+from hypothesis.internal.conjecture import providers
 
 os.environ.setdefault("MPLBACKEND", "Agg")
 # For the worker processes: idle BLAS threads spin, and would take each other's cores.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=20, database=None)
+
+# Property-based tests draw the same examples everywhere: pyproject.toml fixes the seed and the version
+# of Hypothesis. derandomize would take the seed from each test's source and path instead.
+settings.register_profile("seeded", derandomize=False, deadline=None, max_examples=20, database=None)
 settings.load_profile("seeded")
+# Hypothesis also draws constants that it finds in the project's modules, so that an example would depend on
+# which had been imported and where they are installed. It has no setting for this.
+providers.is_local_module_file = lambda path: False
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
 CARD = "lwage ~ exper + expersq + black + south + smsa + [educ ~ nearc2 + nearc4 + fatheduc + motheduc + momdad14 + libcrd14]"  # noqa: E501
+
+
+def pytest_addoption(parser):
+    parser.addoption("--fail-on-skip", action="store_true", help="fail the run if any test is skipped")
+
+
+def pytest_sessionfinish(session):
+    reporter = session.config.pluginmanager.get_plugin("terminalreporter")
+    if session.config.getoption("--fail-on-skip") and reporter and reporter.stats.get("skipped"):
+        reporter.write_line("\nFailing, since --fail-on-skip was given and a test was skipped.", red=True)
+        session.exitstatus = pytest.ExitCode.TESTS_FAILED
+
+
+def absent(name):
+    return f"../shared/{name} is absent; it may not be distributed with gmmjax"
 
 
 @pytest.fixture(scope="session")
@@ -21,7 +43,7 @@ def shared_file():
 
     def find(name):
         if not (SHARED / name).exists():
-            pytest.skip(f"../shared/{name} is absent; it may not be distributed with gmmjax")
+            pytest.skip(absent(name))
         return SHARED / name
 
     return find

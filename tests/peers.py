@@ -2,30 +2,45 @@
 
 import functools
 import json
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
 
 import gmmjax as gj
-from tests.conftest import SHARED
+from tests.conftest import SHARED, absent
 
-PEER_VALUES = SHARED / "reference" / "peer_values.json"
+RECORDED = Path(__file__).parent / "recorded" / "peer_values.json"
+#: Results on data that are not bundled, and Stata's.
+OUTSIDE = "reference/peer_values.json"
+BUNDLED = {f"data/{name}.csv": name for name in ("card", "mroz", "bwght")}
 COV_FORMS = {"sandwich": "sandwich", "efficient": "final", "efficient_fixed": "weight"}
 
 
 @functools.cache
 def _entries():
-    found = json.loads(PEER_VALUES.read_text())
-    return found["entries"] + found["recorded_stata"]
+    entries = json.loads(RECORDED.read_text())
+    if (SHARED / OUTSIDE).exists():
+        found = json.loads((SHARED / OUTSIDE).read_text())
+        entries += [e for e in found["entries"] if e["model"]["data"] not in BUNDLED] + found[
+            "recorded_stata"
+        ]
+    return entries
 
 
-def linear_entries(wanted=lambda entry: True):
-    """Test parameters: the entries on linear models, Stata's included; one skip if the file is absent."""
-    if not PEER_VALUES.exists():
-        reason = "../shared/reference/peer_values.json is absent; it may not be distributed with gmmjax"
-        return [pytest.param(None, marks=pytest.mark.skip(reason=reason))]
-    return [pytest.param(e, id=e["id"]) for e in _entries() if "endog" in e["model"] and wanted(e)]
+def peer_entries(wanted, slow):
+    """The wanted entries as test parameters. One skip stands for those in ``../shared``, if it is absent."""
+    params = [
+        pytest.param(e, id=e["id"], marks=[pytest.mark.slow] * slow(e)) for e in _entries() if wanted(e)
+    ]
+    if not (SHARED / OUTSIDE).exists():
+        params.append(pytest.param(None, id="shared", marks=pytest.mark.skip(reason=absent(OUTSIDE))))
+    return params
+
+
+def linear_entries(wanted):
+    return peer_entries(lambda e: "endog" in e["model"] and wanted(e), lambda e: e["model"]["name"] == "ak91")
 
 
 def hall_frame(raw):
@@ -37,7 +52,8 @@ def hall_frame(raw):
 
 def peer_frame(spec):
     """The rows and columns of an entry's ``model``."""
-    frame = pd.read_csv(SHARED / spec["data"])
+    path = spec["data"]
+    frame = gj.load_data(BUNDLED[path]) if path in BUNDLED else pd.read_csv(SHARED / path)
     if spec["name"] == "mroz":
         frame = frame[frame["inlf"] == 1]
     elif spec["name"].startswith("hall"):

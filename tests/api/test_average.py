@@ -43,6 +43,7 @@ def test_kappa_runs_from_equal_weights_to_selection_without_overflow():
     assert sharp.effective_sets == pytest.approx(1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cov", ["homoskedastic", "robust"])
 def test_streamed_blocks_match_all_sets_at_once(cov):
     data, k = plain.sample(12), 12
@@ -62,6 +63,7 @@ def test_streamed_blocks_match_all_sets_at_once(cov):
     np.testing.assert_allclose(other.params, averaged.params + np.array([2, -3, 0]), rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_failed_sets_take_no_weight_and_narrow_sets_keep_their_controls():
     data = plain.sample(5)
     model = gj.LinearIV(data.y, data.x, data.z, data.controls)
@@ -77,6 +79,7 @@ def test_failed_sets_take_no_weight_and_narrow_sets_keep_their_controls():
     np.testing.assert_allclose(averaged.params, from_own_fits(model, averaged), rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_earlier_stages_narrow_the_sets_or_set_them_aside():
     data, cov = plain.sample(5, n=600), gj.Homoskedastic()
     staged = gj.Exponential(gj.ValidThenRelevant("gmm_bic", "rmsc"), 10)
@@ -92,6 +95,7 @@ def test_earlier_stages_narrow_the_sets_or_set_them_aside():
     np.testing.assert_allclose(averaged.params, gj.fit(weak, cov=cov).params, rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_a_linear_model_written_as_nonlinear_gives_the_same_average():
     data = plain.sample(3)
     linear = gj.LinearIV(data.y, data.x, data.z)
@@ -102,6 +106,7 @@ def test_a_linear_model_written_as_nonlinear_gives_the_same_average():
     np.testing.assert_allclose(ours.inclusion, expected.inclusion, rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_a_study_matches_plain_numpy_through_the_fused_sweep():
     def rows(key):
         z, (v, u) = np.split(jax.random.normal(key, (10, 60)), [8])

@@ -129,6 +129,7 @@ def test_only_the_identity_first_step_depends_on_the_instruments_units(data):
     assert change("identity") > 1e-5
 
 
+@pytest.mark.slow
 def test_wild_units_and_a_dummy_for_one_row_leave_the_valid_fit_right(data):
     controls = np.column_stack([data.controls, np.arange(400) == 0])
     model = replace(data, z=data.z * np.logspace(-9, 9, K), controls=controls).model()
@@ -140,6 +141,7 @@ def test_wild_units_and_a_dummy_for_one_row_leave_the_valid_fit_right(data):
     np.testing.assert_allclose(estimates["valid"], expected, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_nonlinear_model_matches_scipy():
     frame, valid = nonlinear.exponential_frame(), ["const", "z1", "z2"]
     few, every = (nonlinear.exponential_rows(frame, names) for names in (valid, nonlinear.INSTRUMENTS))

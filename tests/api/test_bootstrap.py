@@ -98,6 +98,7 @@ def test_the_plots_show_the_shares(by_rows, tmp_path):
     assert (tmp_path / "moments.svg").stat().st_size
 
 
+@pytest.mark.slow
 def test_unequal_clusters_with_absorbed_effects():
     rng = np.random.default_rng(1)
     clusters, year = pd.factorize(rng.integers(0, 30, N) ** 2 // 20)[0], rng.integers(0, 3, N)
@@ -116,6 +117,7 @@ def test_unequal_clusters_with_absorbed_effects():
     assert_same(stability, fit(range(count)), [fit(integers(r, count, count)) for r in range(REPS)])
 
 
+@pytest.mark.slow
 def test_blocks_follow_time_and_not_the_order_of_rows():
     order, cov = np.random.default_rng(2).permutation(N), gj.HAC(bandwidth=7)
     model = gj.LinearIV(DATA.y[order], DATA.x[order], DATA.z[order], DATA.controls[order], time=order)

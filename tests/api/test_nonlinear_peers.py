@@ -1,28 +1,18 @@
 """Nonlinear fits beside those of R's gmm and statsmodels."""
 
-import json
-
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import gmmjax as gj
-from tests.peers import PEER_VALUES, hall_frame, peer_cov, peer_estimator
+from tests.peers import hall_frame, peer_cov, peer_entries, peer_estimator
 
 LAGS = ["const", "consrat1", "consrat2", "ewr1", "ewr2"]
 REGRESSORS = ["const", "parity", "white", "male", "cigs"]
-
-
-def entries():
-    if not PEER_VALUES.exists():
-        reason = "../shared/reference/peer_values.json is absent; it may not be distributed with gmmjax"
-        return [pytest.param(None, marks=pytest.mark.skip(reason=reason))]
-    found = json.loads(PEER_VALUES.read_text())["entries"]
-    wanted = [
-        e for e in found if e["id"].startswith(("hall_euler", "bwght_multiplicative")) and "settings" in e
-    ]
-    assert len(wanted) == 30
-    return [pytest.param(entry, id=entry["id"]) for entry in wanted]
+ENTRIES = peer_entries(
+    lambda entry: entry["id"].startswith(("hall_euler", "bwght_multiplicative")) and "settings" in entry,
+    slow=lambda entry: entry["id"].startswith("hall") or entry["settings"]["estimator"] != "two_step",
+)
 
 
 def euler(theta, data):
@@ -49,8 +39,8 @@ def bwght():
     )
 
 
-@pytest.mark.parametrize("entry", entries())
-def test_peer_values_from_good_and_poor_starts(entry, hall, bwght):
+@pytest.mark.parametrize("entry", ENTRIES)
+def test_peer_values_from_good_and_poor_starts(entry, request):
     is_euler = entry["id"].startswith("hall")
     starts = (
         [(0.99, 1), (0.5, 0.5), (5, -50)]
@@ -62,7 +52,7 @@ def test_peer_values_from_good_and_poor_starts(entry, hall, bwght):
     allowed = {name: max(1e-5, 1.05 * gap) for name, gap in gaps.items()}
     params, errors = (np.array(list(values[name].values())) for name in ("params", "se"))
     for start in starts:
-        model = (hall if is_euler else bwght)(*start)
+        model = request.getfixturevalue("hall" if is_euler else "bwght")(*start)
         fit = gj.fit(model, estimator=peer_estimator(settings), cov=peer_cov(settings))
         assert (fit.nobs, fit.j_stat.df) == (entry["model"]["n"], values["J_df"])
         assert np.abs((fit.params[list(values["params"])] - params) / errors).max() < allowed["params_in_se"]
@@ -70,6 +60,7 @@ def test_peer_values_from_good_and_poor_starts(entry, hall, bwght):
         assert fit.j_stat.stat == pytest.approx(values["J"], rel=allowed["J_relative"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("start", [(0.5, 0.5), (0.99, 1), (0, 0), (1e6, 0), (100, 300)])
 def test_the_flat_valley_of_an_identity_weight_is_followed_to_its_end(hall, start):
     fit = gj.fit(hall(*start), estimator=gj.TwoStep("identity", "final"))
@@ -95,6 +86,7 @@ def test_a_wild_start_gives_the_optimum_or_an_error(bwght):
     np.testing.assert_allclose(found, 5.41016836, rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_a_cue_that_runs_away_is_a_failure_and_another_start_finds_the_minimum(shared_data):
     frame = hall_frame(shared_data("hall.csv")).assign(const=1)
 

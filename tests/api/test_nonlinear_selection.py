@@ -36,6 +36,7 @@ def twins():
     return nonlinear, gj.LinearIV(frame["y"], regressors, frame[INSTRUMENTS])
 
 
+@pytest.mark.slow
 def test_every_criterion_scores_every_set_as_the_linear_engine_does(twins):
     criteria = [
         "gmm_bic",
@@ -56,6 +57,7 @@ def test_every_criterion_scores_every_set_as_the_linear_engine_does(twins):
     assert len(found["rmsc"].ranking) == 15
 
 
+@pytest.mark.slow
 def test_every_set_has_the_linear_engines_estimates_and_j(twins):
     found, expected = (gj.fit_sets(model, SETS).to_frame() for model in twins)
     assert found["moments"].tolist() == expected["moments"].tolist()
@@ -77,6 +79,7 @@ def test_a_criterion_for_linear_models_says_so(criterion):
         gj.select(exponential_model(), criterion, SETS)
 
 
+@pytest.mark.slow
 def test_validity_then_relevance_finds_the_right_set_as_n_grows(in_haste):
     def draw(key, n):
         z1, z2, idle, z4, v, e = jax.random.normal(key, (6, 1000))
@@ -106,6 +109,7 @@ def test_validity_then_relevance_finds_the_right_set_as_n_grows(in_haste):
     assert ((covered.mean() - 0.95).abs() < 3 * np.sqrt(0.95 * 0.05 / covered.size())).all()
 
 
+@pytest.mark.slow
 def test_a_bootstrap_of_unequal_clusters_matches_a_scipy_loop(in_haste):
     frame = exponential_frame().assign(group=np.sqrt(np.arange(300)).astype(int))
     model = exponential_model(frame, clusters="group")
@@ -117,6 +121,7 @@ def test_a_bootstrap_of_unequal_clusters_matches_a_scipy_loop(in_haste):
         np.testing.assert_allclose(ours, slow.slow_exponential(rows, INSTRUMENTS)[0], rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_study_of_a_moment_model_splits_its_samples_as_real_data_are_split(in_haste):
     def spreads(theta, x):
         return {"mean": x - theta, "square": x**2 - theta**2 - 1, "cube": (x - theta) ** 3}

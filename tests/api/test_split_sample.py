@@ -59,6 +59,7 @@ def test_a_control_that_a_part_lacks_is_left_out_of_that_part():
     assert result.test(1).pval == pytest.approx(plain_pvalue(part(np.arange(60, N)), members, 1, cov))
 
 
+@pytest.mark.slow
 def test_effects_are_absorbed_within_each_part_in_a_study_too():
     """Were the whole sample's means kept, the held-out rows would depend on the others."""
     groups = np.arange(N) // 3
@@ -80,6 +81,7 @@ def test_effects_are_absorbed_within_each_part_in_a_study_too():
     assert row["ar_coverage"] == (1 in result.conf_set())
 
 
+@pytest.mark.slow
 def test_it_covers_in_shins_weakest_design(monkeypatch):
     """On the same rows, the same selection covers 0.734 (his Table 5.8)."""
     # Optimised code would take longer to make than to run.

@@ -34,6 +34,7 @@ def parse(name, *arguments):
         return context.params
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", COMMANDS)
 def test_a_commands_examples_run(run, name):
     in_help = examples_in(run(name, "--help").out.partition("Examples:")[2])

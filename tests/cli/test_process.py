@@ -25,6 +25,7 @@ def process(*arguments, **environment):
     return subprocess.run(command, env=ENVIRONMENT | environment, capture_output=True, text=True, timeout=300)
 
 
+@pytest.mark.slow
 def test_select_keeps_its_kernels_and_imports_nothing_heavy(sample_files, card_formula, tmp_path):
     finished = process("select", sample_files / "card.csv", card_formula, "--json", XDG_CACHE_HOME=tmp_path)
     assert json.loads(finished.stdout)["score"] == pytest.approx(-0.85140971, abs=1e-8)

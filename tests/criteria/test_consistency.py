@@ -2,11 +2,14 @@
 
 import math
 
+import pytest
+
 from examples.valid_and_relevant import hit_rates
 
 REPS = 500
 
 
+@pytest.mark.slow
 def test_gmm_bic_finds_the_valid_set_as_n_grows_and_gmm_aic_does_not():
     rates = hit_rates([100, 5_000], REPS)
     small, large = rates.loc[100], rates.loc[5_000]

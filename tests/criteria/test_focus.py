@@ -51,6 +51,7 @@ def test_efficient_scores_are_the_formula_on_partialled_columns():
     np.testing.assert_allclose(ranking[["squared_bias", "variance"]], parts, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_blocks_leave_the_scores_alone():
     every = gj.select(MODEL, gj.FMSC(SLOPE, VALID)).ranking.set_index("moments")["score"]
     blocks = gj.select(MODEL, gj.FMSC(SLOPE, VALID), gj.Subsets(blocks=[["z3", "z5"]])).ranking
@@ -67,6 +68,7 @@ def test_scores_follow_the_units_of_the_target_alone(powers, order):
     np.testing.assert_allclose(after["score"] * (x_unit / y_unit) ** 2, before["score"], rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_a_linear_model_written_as_a_nonlinear_one():
     def residuals(theta, data):
         return data["y"] - theta["b"] * data["x"]

@@ -6,6 +6,7 @@ import re
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
 import gmmjax as gj
 from gmmjax.engine.runtime.lapack import lowered_in_small_batches
@@ -38,6 +39,7 @@ def test_large_batches_are_cut_and_give_the_same_numbers():
     assert max(math.prod(map(int, shape.split("x")[:-2])) for shape in shapes) < 30
 
 
+@pytest.mark.slow
 def test_a_study_that_solves_systems_on_every_core_ends():
     def draw(key):
         values = jax.random.normal(key, (12, 10))

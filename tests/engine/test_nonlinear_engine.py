@@ -51,6 +51,7 @@ def line(theta, data):
     return data["y"] - theta[0] - theta[1] * data["x"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("estimator", "cov"),
     [
@@ -122,6 +123,7 @@ def test_a_set_with_both_copies_of_an_instrument_is_singular():
     assert not fits.status[~both & IDENTIFIED & MASKS[0]].any()
 
 
+@pytest.mark.slow
 def test_each_kind_of_failure_gets_its_status_and_spares_the_other_sets():
     x = np.random.default_rng(0).normal(2, 1, 200)
 
@@ -143,6 +145,7 @@ def test_each_kind_of_failure_gets_its_status_and_spares_the_other_sets():
     assert fits.variance[0, 0, 0] == pytest.approx(x.var())
 
 
+@pytest.mark.slow
 def test_bounds_give_the_constrained_minimum(exponential_fits):
     frame, limit = exponential_frame(), np.median(exponential_fits.params[1, IDENTIFIED & MASKS[0]])
     masks = MASKS[:, IDENTIFIED & MASKS[0]]
@@ -156,6 +159,7 @@ def test_bounds_give_the_constrained_minimum(exponential_fits):
     assert set(fits.status) == {Status.OK, Status.AT_BOUND}
 
 
+@pytest.mark.slow
 def test_the_second_try_rescues_sets_that_ran_out_of_steps(monkeypatch, exponential_fits):
     problem, masks = exponential_model()._problem(TWO_STEP), MASKS[:, -3:]
     monkeypatch.setattr(levenberg, "MAX_STEPS", 2)
@@ -165,6 +169,7 @@ def test_the_second_try_rescues_sets_that_ran_out_of_steps(monkeypatch, exponent
     np.testing.assert_allclose(rescued.params, exponential_fits.params[:, -3:], rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_float32_stays_float32_and_is_close(exponential_fits):
     fits, usable = (
         run_once(Fitted("float32"), exponential_model()._problem(TWO_STEP), MASKS),

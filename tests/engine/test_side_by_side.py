@@ -1,9 +1,11 @@
 import jax
 import numpy as np
+import pytest
 
 from gmmjax.engine.runtime.side_by_side import side_by_side
 
 
+@pytest.mark.slow
 def test_any_nesting_of_vmaps_gives_the_plain_products():
     rng = np.random.default_rng(0)
     matrices, vectors = rng.integers(9, size=(3, 2, 4)), rng.integers(9, size=(3, 7, 4))

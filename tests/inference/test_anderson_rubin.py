@@ -25,6 +25,7 @@ def traced(method, level):
     return in_float64(lambda model, *cases: jax.device_get(compiled(model, model._problem(method), *cases)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("estimator", "cov"),
     [
@@ -64,6 +65,7 @@ def test_with_two_parameters_coverage_is_the_joint_test(linear):
     assert 0 < measures["ar_coverage"].sum() < 9
 
 
+@pytest.mark.slow
 def test_the_set_covers_with_irrelevant_instruments_where_wald_does_not():
     reps, intervals = 1500, ["wald", "anderson_rubin"]
     procedures = {cov: gj.Estimate(cov=cov, intervals=intervals) for cov in ("homoskedastic", "robust")}

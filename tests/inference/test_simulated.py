@@ -24,6 +24,7 @@ def error_limits(result, interval, level=0.9):
     return np.array([estimate - upper, estimate - lower])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("criterion", "suspects", "estimator", "kappa"),
     [
@@ -51,6 +52,7 @@ def test_the_search_reaches_as_far_as_a_dense_one(criterion, suspects, estimator
         assert (reach < 1 + 0.02 * suspects).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("weights", "kind"), [(gj.Exponential("gmm_aic"), "one_step"), (gj.Exponential(FMSC, 0.0), "no_bias")]
 )
@@ -82,6 +84,7 @@ def test_the_summary_shows_both_intervals():
     np.testing.assert_allclose(corrected, selection.simulated_interval(level=0.9).loc["x1"])
 
 
+@pytest.mark.slow
 def test_the_two_step_interval_covers_where_the_ordinary_one_does_not():
     design = gj.GaussianIV(2000, [0.15, 0.15, 0.8, 0.6], rho=0.3, z_u_cov=[0, 0, 0.09, 0.06])
     select = gj.Select(FMSC, cov="homoskedastic", intervals=["wald", "two_step"], level=0.9)

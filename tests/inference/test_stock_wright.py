@@ -27,6 +27,7 @@ def test_the_set_holds_the_points_that_the_test_accepts():
     assert 0 < found["inside"].sum() < len(found) == 315
 
 
+@pytest.mark.slow
 def test_a_projection_spans_the_accepted_points():
     fit = gj.fit(exponential_model(), INSTRUMENTS[:4])
     grid = {"slope": np.linspace(0, 0.6, 21), "level": np.linspace(0.3, 0.8, 15)}
@@ -40,6 +41,7 @@ def test_a_set_cut_off_by_the_grid_is_warned_of():
         stock_wright_grid(exponential_model(), VALID, METHOD, grid)
 
 
+@pytest.mark.slow
 def test_the_test_has_its_size_when_nothing_is_identified():
     rng, reps = np.random.default_rng(0), 150
     # The error has mean 1 at the truth, and the instruments say nothing of x.

@@ -19,6 +19,7 @@ def test_is_the_plain_model_with_the_same_columns():
     np.testing.assert_allclose(gj.fit(combined).to_frame(), expected.to_frame(), rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_a_grid_that_shares_its_rows_matches_each_data_set_alone():
     """With controls, and a kept instrument in doubt."""
 

@@ -55,6 +55,7 @@ def test_the_rows_are_independent_normals_with_those_cross_products(drawn):
     assert min(stats.kstest(column, "norm").pvalue for column in white.T) > 0.001 / (5 * N)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("double", [True, False])
 def test_chi_square_draws_follow_their_law(double):
     df = np.array([2.0, 3.0, 17.0, 1e5, 1e8])
@@ -63,6 +64,7 @@ def test_chi_square_draws_follow_their_law(double):
     assert stats.kstest(stats.chi2.cdf(values, df), "uniform").pvalue.min() > 0.001
 
 
+@pytest.mark.slow
 def test_a_study_of_cross_products_equals_fits_on_the_rows():
     design, grid = gj.GaussianIV(30, [0.5, 0.3], beta=1), {"pi": [[1, 0], [0.5, 0.3]], "beta": [1, 3]}
     study = gj.simulate(design, gj.Estimate(estimator="liml", cov="homoskedastic"), grid=grid, reps=2)

@@ -198,6 +198,7 @@ def test_extreme_scales(mroz):
     )
 
 
+@pytest.mark.slow
 def test_perfect_fit_in_a_fresh_process_leaves_jax_alone():
     code = """
 import jax, numpy as np, gmmjax as gj

@@ -25,6 +25,7 @@ def test_a_fit_and_a_function_of_it_match_scipy():
     assert mean["std_error"] == pytest.approx(np.sqrt(gradient @ variance @ gradient / 300), rel=1e-6)
 
 
+@pytest.mark.slow
 def test_moments_of_very_different_sizes_survive_the_identity_weight():
     x = np.random.default_rng(1).gamma(3, 1e4, 400)
 
@@ -36,6 +37,7 @@ def test_moments_of_very_different_sizes_survive_the_identity_weight():
     np.testing.assert_allclose(fit.params, [x.mean() ** 2 / x.var(), x.var() / x.mean()], rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_several_equations_under_homoskedasticity_are_3sls():
     frame = FRAME.assign(y=np.log(FRAME["y"]), w=FRAME["bad"] + FRAME["x"])
 
@@ -52,6 +54,7 @@ def test_several_equations_under_homoskedasticity_are_3sls():
     np.testing.assert_allclose(fit.cov, errors.T @ errors / 300 / (fitted @ x), rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_several_starts_find_the_lower_of_two_minima():
     x = np.random.default_rng(0).normal(size=(200, 2)) + np.array([4, 0.2])
 
@@ -65,6 +68,7 @@ def test_several_starts_find_the_lower_of_two_minima():
     assert estimate(3.0) == pytest.approx(2, abs=0.1)
 
 
+@pytest.mark.slow
 def test_a_clustered_cue_respects_its_bounds():
     rows = slow.exponential_rows(FRAME, INSTRUMENTS[:4])
 
@@ -86,6 +90,7 @@ def test_a_clustered_cue_respects_its_bounds():
         fit(best.x[1] - 1e-3)
 
 
+@pytest.mark.slow
 def test_few_clusters_allow_a_one_step_fit_but_no_efficient_one():
     model = exponential_model(clusters=np.arange(300) % 4)
     with pytest.raises(gj.InputError, match="4 clusters for 5 moments"):
@@ -106,6 +111,7 @@ def test_a_perfect_fit_gives_no_j_made_of_rounding_error():
         gj.fit(exponential_model(FRAME.eval("y = exp(0.5 + 0.3 * x)")))
 
 
+@pytest.mark.slow
 def test_a_parameter_that_moves_nothing_is_named():
     with pytest.raises(gj.EstimationError, match=r"under-identified.*do not change with 'slope'"):
         gj.fit(exponential_model(FRAME.assign(x=0.0)))

@@ -10,6 +10,7 @@ from gmmjax.papers.cheng_liao_shi import PAPER, Design, _curves
 from gmmjax.papers.reproduction import agrees
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "trace", "largest"), [("S1", 4, 2 / 3), ("S2", 8, 4 / 3), ("S3", 0.4916, 0.4916)]
 )
@@ -27,6 +28,7 @@ def test_the_designs_have_the_papers_variance_savings(name, trace, largest):
     assert len(np.unique(design.directions, axis=0)) == 2 ** (design.n_doubtful + 1) - 1
 
 
+@pytest.mark.slow
 def test_one_block_of_the_table_agrees_and_bounds_its_curves():
     cells, run = printed_cells("cheng_liao_shi")[0].query("design == 'S1' and n == 250"), Run(200)
     ours = PAPER.cells(cells.drop(columns="value"), run).loc[cells.index]

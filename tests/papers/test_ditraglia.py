@@ -30,6 +30,7 @@ def simulated():
     return cells, ours, study.summary().query("gamma == @GAMMA and rho == @RHO").set_index("measure")["value"]
 
 
+@pytest.mark.slow
 def test_coverage_agrees_with_the_paper(simulated):
     cells, ours, _ = simulated
     wanted = cells["table"].isin(["8", "9", "11"])
@@ -61,6 +62,7 @@ def plain_errors(y, x, z):
     }
 
 
+@pytest.mark.slow
 def test_the_errors_are_those_of_plain_rules_on_the_same_draws(simulated):
     """A few heavy-tailed draws say little about a printed RMSE, so these are replayed instead."""
     cells, ours, means = simulated
@@ -102,6 +104,7 @@ def test_malaria_table_13(malaria):
         )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("target", ["malfal", "rule"])
 @pytest.mark.parametrize("table", [14, 15, 16])
 def test_malaria_choices_and_intervals(malaria, table, target):

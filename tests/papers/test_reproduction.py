@@ -38,6 +38,7 @@ def test_the_bundled_cells_are_the_printed_ones(paper, shared_file):
     pd.testing.assert_frame_equal(printed_cells(paper)[0], reference.loc[:, :"value"])
 
 
+@pytest.mark.slow
 def test_shin():
     frame = gj.papers.reproduce("shin", ["5.9", "5.8", "5.13"], reps=400)
     assert list(frame.columns[-5:]) == ["statistic", "published", "value", "mc_se", "agrees"]
@@ -48,6 +49,7 @@ def test_shin():
     np.testing.assert_allclose(totals, 1)
 
 
+@pytest.mark.slow
 def test_dovonon():
     frame = gj.papers.reproduce("dovonon", 1, reps=100, compute=gj.Compute(unroll=False))
     assert len(frame) == 1026
@@ -57,6 +59,7 @@ def test_dovonon():
     assert (strong["textbook"] > 0.4).all()
 
 
+@pytest.mark.slow
 def test_dovonon_figures(tmp_path):
     curves = gj.papers.curves("dovonon", ["2b", "4c", "5b"], reps=20, compute=gj.Compute(unroll=False))
     last = curves.query("T == 100_000 and delta2 == 0").set_index(["figure", "procedure"])["value"]

@@ -54,6 +54,7 @@ def test_the_conditional_f_follows_its_formula():
     assert found.loc["x1", "sw_f_stat"] == pytest.approx(expected, rel=1e-9)
 
 
+@pytest.mark.slow
 def test_the_c_test_of_instruments_follows_its_formula_and_is_the_nonlinear_one():
     frame = iv_frame()
     model = iv_model(frame)
@@ -108,6 +109,7 @@ def test_the_first_stage_is_the_small_sample_fit_with_effects_nested_in_clusters
     np.testing.assert_allclose(fit.first_stage.to_frame().loc["x1", "z1"], expected, rtol=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("cov", "design"), [("homoskedastic", {"spread": 0}), ("cluster", {"shared": 1, "spread": 0.2})]
 )
@@ -195,6 +197,7 @@ def test_summaries_show_the_strength_and_warn_only_when_it_is_low():
     assert "Shea R2" in str(two.first_stage)
 
 
+@pytest.mark.slow
 def test_a_drawn_model_is_diagnosed_on_the_rows_it_was_fitted_on():
     fit = gj.fit(gj.GaussianIV(60, [0.5, 0.5])(jax.random.key(0)), estimator="2sls")
     assert fit.c_stat("z1").stat == pytest.approx(fit.j_stat.stat, rel=1e-9)

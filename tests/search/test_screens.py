@@ -39,24 +39,28 @@ def test_a_search_too_large_to_keep_whole():
     assert found["rmsc"].n_sets == 4095
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("unrolled")
 @pytest.mark.parametrize(("p", "liml"), [(1, False), (2, False), (3, False), (1, True)])
 def test_the_fused_sweep(p, liml):
     assert_as_plain(plain.sample(K, p), plain.subsets(K, p), liml=liml, compute=gj.Compute(block_size=32))
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("unrolled")
 @pytest.mark.parametrize(("p", "cov"), [(1, gj.Robust()), (2, gj.Cluster())], ids=str)
 def test_the_unrolled_weighted_engine(p, cov):
     assert_as_plain(plain.sample(6, p), plain.subsets(6, p), cov=cov, compute=gj.Compute(block_size=7))
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("unrolled")
 def test_the_unrolled_weighted_engine_on_a_few_of_the_subsets():
     small = [members for members in plain.subsets(K, 1) if len(members) <= 2]
     assert_as_plain(plain.sample(K), small, gj.Subsets(max_size=2), gj.HAC(bandwidth=3))
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("screened")
 def test_many_regressors_take_their_weights_from_the_rows():
     data = plain.sample(7, p=4, n=40)
@@ -64,6 +68,7 @@ def test_many_regressors_take_their_weights_from_the_rows():
     assert_as_plain(data, plain.subsets(7, 4), cov=gj.Robust())
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("unrolled")
 @pytest.mark.parametrize("cov", [HOMOSKEDASTIC, gj.Robust()], ids=str)
 def test_kept_moments_blocks_and_a_largest_size(cov):
@@ -90,6 +95,7 @@ def test_relevance_among_the_valid(cov):
     assert gj.select(data.model(), gj.ValidThenRelevant(), cov=cov).selected == plain.named(expected.members)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("screened")
 @pytest.mark.parametrize(
     "compute",
@@ -99,6 +105,7 @@ def test_hardware_settings_change_nothing(compute):
     assert_as_plain(plain.sample(K), plain.subsets(K, 1), compute=compute)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("unrolled")
 @pytest.mark.parametrize("cov", [HOMOSKEDASTIC, gj.Robust()], ids=str)
 def test_a_set_with_both_copies_of_an_instrument_is_singular(cov):
@@ -111,6 +118,7 @@ def test_a_set_with_both_copies_of_an_instrument_is_singular(cov):
     assert "16 sets could not be fitted" in " ".join(selection.notes)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("unrolled")
 def test_ties_go_to_the_smaller_set_and_then_the_earlier():
     def flat(fit):
@@ -157,6 +165,7 @@ print(best.n_sets, len(best.selected), best.score, best.fit.params["educ"], peak
 """
 
 
+@pytest.mark.slow
 def test_a_billion_sets_in_little_memory(shared_file):
     command = [sys.executable, "-c", BILLION, shared_file("data/ak91.csv.gz")]
     n_sets, size, score, educ, peak = map(float, subprocess.check_output(command).split())
@@ -165,6 +174,7 @@ def test_a_billion_sets_in_little_memory(shared_file):
     assert peak < 2e9
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("screened")
 def test_float32_hides_no_nearly_collinear_set():
     data, single = plain.sample(K), gj.Compute("float32")
@@ -183,6 +193,7 @@ def test_float32_hides_no_nearly_collinear_set():
     assert list(study.query("measure == 'failures'")["value"]) == [20, 0]
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("unrolled")
 def test_tiles_serve_a_sandwich_and_an_average(monkeypatch):
     model, options = plain.sample(5).model(), {"sets": gj.Subsets(keep="z5"), "estimator": "2sls", "top": 2}

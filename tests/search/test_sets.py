@@ -103,6 +103,7 @@ def test_too_large_a_search_is_refused(k, search, message):
         search(plain.sample(k).model())
 
 
+@pytest.mark.slow
 def test_small_sets_among_many_instruments():
     data = plain.sample(70)
     selection = gj.select(data.model(), "rmsc", gj.Subsets(max_size=2), cov="homoskedastic")

@@ -50,6 +50,7 @@ def exponential_mean(key):
     return gj.NonlinearIV(lambda b, data: data["y"] * jnp.exp(-b * data["x"]) - 1, data, z, 0.0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("draw", "procedure", "options"),
     [
@@ -92,6 +93,7 @@ def test_blocks_fit_a_cpus_cache_a_gpus_memory_and_a_users_limit(request):
     assert block_bytes(block_size=5) == 5 * 24_000
 
 
+@pytest.mark.slow
 def test_a_compiled_study_stays_within_the_memory_limit(gpu):
     group = prepared(
         six_instruments, {"": gj.Select("rmsc", cov="homoskedastic")}, 10**5, memory_limit="16MB"

@@ -160,6 +160,7 @@ def test_a_changed_option_of_a_procedure_is_named():
     assert "criterion.penalty was 'bic'" in fingerprint.change(before, stored(gj.Select(gj.RMSC("aic"))))
 
 
+@pytest.mark.slow
 def test_a_changed_file_that_the_draw_reads_is_found_by_running_it_again(folder, tmp_path):
     reads = ("+ DATA", f"+ np.loadtxt({str(tmp_path / 'data')!r})")
     (tmp_path / "data").write_text("0")
@@ -209,6 +210,7 @@ def test_a_release_that_draws_other_numbers_keeps_the_work_and_says_so(folder):
         assert run(folder).reps == 40
 
 
+@pytest.mark.slow
 def test_a_release_that_traces_more_axes_follows_the_stored_grouping(folder, monkeypatch, computed):
     with monkeypatch.context() as earlier:
         earlier.setattr(preparation, "numeric_axes", lambda points: [])
@@ -252,6 +254,7 @@ def test_a_stop_in_the_middle_of_a_write_keeps_the_finished_work(fault, kind, me
     pd.testing.assert_frame_equal(run(folder).summary(), run(None).summary(), check_exact=True)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
 def test_a_process_stopped_at_random_moments_resumes_to_the_same_bytes(folder, tmp_path):
     # A slow disk, so that the signal comes in the middle of the study, and often of a write.

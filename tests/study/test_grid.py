@@ -40,6 +40,7 @@ def test_n_of_a_gaussian_design_is_traced_unless_rows_are_needed():
     assert groups(design, grid) == [((0, 1), ["rho"]), ((2, 3), ["rho"])]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("draw", "grid"),
     [
@@ -56,6 +57,7 @@ def test_every_point_gets_the_same_keys_and_its_own_values(draw, grid):
     assert list(study.grid) == list(study.summary())[: len(grid)] == list(grid)
 
 
+@pytest.mark.slow
 def test_a_grid_too_large_for_one_block_is_run_in_several():
     def long(key, shift):
         return tiny(key, shift, n=4000)

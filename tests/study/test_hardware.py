@@ -54,11 +54,13 @@ def four_devices(tmp_path_factory):
     return folder, run_jobs(folder, ["4"])[0]
 
 
+@pytest.mark.slow
 def test_the_smallest_blocks_and_memory_give_the_same_results(expected):
     compute = gj.Compute(block_size=1, memory_limit="1MB", threads=3)
     assert_agrees(job.study(compute) | job.search(compute), expected)
 
 
+@pytest.mark.slow
 def test_four_devices_give_the_same_results(expected, four_devices):
     folder, found = four_devices
     assert list(found["meshes"]).count(4) >= 2, "the study and the search are both sharded"
@@ -66,6 +68,7 @@ def test_four_devices_give_the_same_results(expected, four_devices):
     assert_agrees(job.study(gj.Compute(), folder / "work"), expected)
 
 
+@pytest.mark.slow
 def test_two_processes_resume_that_study_and_give_the_same_results(expected, four_devices, tmp_path):
     # The processes' collectives listen at the address of the host's name.
     try:
@@ -86,6 +89,7 @@ def test_two_processes_resume_that_study_and_give_the_same_results(expected, fou
     assert sorted((tmp_path / "work").iterdir()) == parts
 
 
+@pytest.mark.slow
 def test_float32_draws_in_single_precision_and_reports_in_double():
     design, reps = gj.GaussianIV(500, [0.5, 0.3, 0.2, 0.1, 0, 0], beta=1), 600
     select = gj.Select("rmsc", cov="homoskedastic")
@@ -101,5 +105,6 @@ def test_float32_draws_in_single_precision_and_reports_in_double():
         assert row.estimate != np.float64(np.float32(row.estimate))
 
 
+@pytest.mark.slow
 def test_a_float32_search_scores_its_leaders_in_float64(expected):
     assert_agrees(job.search(gj.Compute(precision="float32")), expected)

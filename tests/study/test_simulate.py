@@ -98,6 +98,7 @@ def test_wald_intervals_cover_each_parameter_and_both():
     assert (abs(rates - 0.9) < 4 * np.sqrt(0.9 * 0.1 / reps)).all()
 
 
+@pytest.mark.slow
 def test_failures_are_counted_and_left_out():
     def sometimes_collinear(key):
         z, x, y = jax.random.normal(key, (3, 20, 2))
