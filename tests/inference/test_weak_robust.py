@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 from scipy.optimize import minimize_scalar
 
@@ -13,7 +13,9 @@ from tests.inference.samples import COVARIANCES, iv_frame, iv_model, residuals
 
 def assert_inverts(found, test, points):
     for end in filter(np.isfinite, np.ravel(found.intervals)):
-        assert test(end).pval == pytest.approx(1 - found.level, abs=1e-6)
+        # The second part of an LM set can be so narrow that the p-value moves with an end's last digits.
+        nearby = [test(end + step * max(abs(end), 1)).pval for step in (-1e-14, 1e-14)]
+        assert min(nearby) - 1e-6 < 1 - found.level < max(nearby) + 1e-6
     assert [point in found for point in points] == [test(point).pval > 1 - found.level for point in points]
 
 
@@ -25,6 +27,7 @@ def assert_inverts(found, test, points):
     level=st.sampled_from([0.5, 0.95]),
     small=st.booleans(),
 )
+@example(seed=0, k=2, strength=1e4, level=0.5, small=False)
 def test_a_set_holds_what_its_test_accepts(cov, seed, k, strength, level, small):
     model = iv_model(iv_frame(seed, 80, k, strength=strength, spread=1))
     fit = gj.fit(model, estimator=gj.TwoSLS(small_sample=small), cov=cov)
