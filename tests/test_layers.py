@@ -1,7 +1,10 @@
-"""Imports run one way, and the public names are those that the manual lists."""
+"""Imports run one way, folders stay small, and the public names are those that the manual lists."""
 
 import ast
+import functools
+import graphlib
 import re
+from collections import Counter
 from pathlib import Path
 
 import pytest
@@ -13,18 +16,29 @@ LAYERS = [
     *("version", "errors", "progress", "choices", "data", "engine", "models", "criteria", "search"),
     *("inference", "procedures", "study", "report", "api", "papers", "cli"),
 ]
+MODULES = {
+    ".".join(path.relative_to(ROOT).with_suffix("").parts): path for path in ROOT.glob("gmmjax/**/*.py")
+}
+MOST_FILES = 13
+
+
+@functools.cache
+def imported(module):
+    """Every name that a module imports, in full, even inside a function or for type checking alone."""
+    names = []
+    for node in ast.walk(ast.parse(MODULES[module].read_text(encoding="utf-8"))):
+        if isinstance(node, ast.Import):
+            names += [alias.name for alias in node.names]
+        elif isinstance(node, ast.ImportFrom):
+            names += [f"{node.module}.{alias.name}" for alias in node.names]
+    return names
 
 
 def imports(layer):
-    """Each module that a layer imports, with the file that does so."""
-    for path in (ROOT / "gmmjax").glob(
-        f"{layer}/**/*.py" if (ROOT / "gmmjax" / layer).is_dir() else f"{layer}.py"
-    ):
-        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-            if isinstance(node, ast.Import):
-                yield from ((path.name, alias.name) for alias in node.names)
-            elif isinstance(node, ast.ImportFrom):
-                yield from ((path.name, f"{node.module}.{alias.name}") for alias in node.names)
+    """Each name that a layer imports, after the module that does so."""
+    return [
+        (module, name) for module in MODULES if module.split(".")[1] == layer for name in imported(module)
+    ]
 
 
 def test_every_package_has_its_layer():
@@ -35,6 +49,22 @@ def test_every_package_has_its_layer():
 def test_a_layer_imports_none_that_comes_later(layer):
     later = tuple(f"gmmjax.{name}." for name in LAYERS[LAYERS.index(layer) + 1 :])
     assert [found for found in imports(layer) if found[1].startswith(later)] == []
+
+
+def test_no_files_import_each_other():
+    graph = {
+        module: {found for name in imported(module) for found in (name, name.rpartition(".")[0])}
+        & MODULES.keys()
+        for module in MODULES
+    }
+    assert "gmmjax.errors" in graph["gmmjax.inference.hypothesis"]
+    graphlib.TopologicalSorter(graph).prepare()  # its error lists a cycle
+
+
+@pytest.mark.parametrize("top", ["gmmjax", "tests", "benchmarks"])
+def test_no_folder_holds_much_more_than_a_dozen_files(top):
+    sizes = Counter(str(path.parent.relative_to(ROOT)) for path in ROOT.glob(f"{top}/**/[!_]*.py"))
+    assert {folder: size for folder, size in sizes.items() if size > MOST_FILES} == {}
 
 
 def test_the_engine_knows_no_frames():

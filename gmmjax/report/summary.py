@@ -29,7 +29,7 @@ class Table:
 
 @dataclass(frozen=True, eq=False)
 class _Section:
-    """What people read, and the unrounded values behind it."""
+    """A formatted page, and the unrounded values that CSV gets."""
 
     page: Page
     facts: dict[str, object]

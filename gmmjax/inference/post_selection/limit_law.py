@@ -1,7 +1,8 @@
 """Draws from the limit law of an estimator that selects or averages sets, at any tau.
 
-Tau is ``span @ (1, z)``, and z ranges over the unit ball. Every z uses the same normal draws. They are in
-float32 and in units of the valid estimator's standard deviation: their own noise is far above the rounding.
+Tau is sqrt(n) times the moments' bias. Its confidence region is written ``span @ (1, z)`` for z in the unit
+ball, and every z uses the same normal draws. Errors are in units of the valid estimator's standard deviation,
+and in float32, whose rounding is far below the simulation error.
 """
 
 from collections.abc import Callable
@@ -14,16 +15,28 @@ from jax import lax
 
 from gmmjax.criteria.focus.fmsc import noise_and_variance
 from gmmjax.criteria.focus.limit import LocalLimit
-from gmmjax.engine.arrays import Array, cast_floats
+from gmmjax.engine.arrays import Array, Numeric, cast_floats
 from gmmjax.engine.records import SetFit
 from gmmjax.engine.subsets.shortlist import Scorer
 
 #: The score of a set that cannot be fitted. It is finite, so that a kappa of 0 times it is no NaN.
 _NEVER = 1e30
-#: This many sets are compared in one fused loop.
+#: The loop over sets is unrolled this far, so that XLA compares them in one pass over the draws.
 _FUSED_SETS = 8
 #: Lets a covariance with collinear moments be factorised.
 _JITTER = 1e-11
+
+
+@dataclass(frozen=True)
+class Draws:
+    """M = ``root @ normals`` ~ Normal(0, Omega), with a column for each draw."""
+
+    root: Array
+    normals: Array
+
+    def __call__(self, loadings: Array) -> Array:
+        """a'M (..., draws) for ``loadings`` (K, ...)."""
+        return (jnp.moveaxis(loadings, 0, -1) @ self.root).astype(jnp.float32) @ self.normals
 
 
 @jax.tree_util.register_dataclass
@@ -36,7 +49,7 @@ class FocusScores:
     constant: Array
 
     @classmethod
-    def of(cls, limit: LocalLimit, loadings: Array, span: Array, draws: Array) -> "FocusScores":
+    def of(cls, limit: LocalLimit, loadings: Array, span: Array, draws: Draws) -> "FocusScores":
         """``loadings`` is (K, sets)."""
         noise, variance = noise_and_variance(limit, loadings)
         return cls(draws(limit.psi.T @ loadings), loadings.T @ span, variance - noise)
@@ -48,7 +61,10 @@ class FocusScores:
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class ValidityScores:
-    """A function of J = ``noise + (1, z) @ cross @ normals + (1, z) @ bias @ (1, z)``, plus ``constant``."""
+    """A criterion that is a function of each set's J, plus a penalty, ``constant``.
+
+    J is quadratic in tau: ``noise + (1, z) @ cross @ normals + (1, z) @ bias @ (1, z)``.
+    """
 
     noise: Array
     cross: Array
@@ -59,7 +75,7 @@ class ValidityScores:
 
     @classmethod
     def of(
-        cls, limit: LocalLimit, masks: np.ndarray, scorer: Scorer, span: Array, draws: "Draws"
+        cls, limit: LocalLimit, masks: np.ndarray, scorer: Scorer, span: Array, draws: Draws
     ) -> "ValidityScores":
         size = masks.sum(0, dtype=np.int32)
         overidentified = size + len(span) - len(masks) > len(limit.theta)
@@ -78,34 +94,30 @@ class ValidityScores:
         return self.fit_term(replace(blank, j_stat=j_stat, size=self.size)) + self.constant
 
 
-@dataclass(frozen=True)
-class Draws:
-    """M = ``root @ normals`` ~ Normal(0, Omega), with a column for each draw."""
-
-    root: Array
-    normals: Array
-
-    def __call__(self, loadings: Array) -> Array:
-        """a'M (..., draws) for ``loadings`` (K, ...)."""
-        return (jnp.moveaxis(loadings, 0, -1) @ self.root).astype(jnp.float32) @ self.normals
-
-
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Law:
-    """sqrt(n) times the error in one target. A set's own is ``noise + bias @ (1, z)``."""
+    """sqrt(n) times the error in a target after selection or averaging.
+
+    With one set alone the error would be ``noise + bias @ (1, z)``.
+    """
 
     noise: Array
     bias: Array
     usable: Array
     scores: FocusScores | ValidityScores
     normals: Array
-    #: ``None`` for selection.
-    kappa: Array
+    #: Averaging gives a set the weight exp(-kappa * score / 2). ``None`` for selection.
+    kappa: Numeric | None
 
     @classmethod
     def of(
-        cls, loadings: Array, scores: FocusScores | ValidityScores, span: Array, draws: Draws, kappa: Array
+        cls,
+        loadings: Array,
+        scores: FocusScores | ValidityScores,
+        span: Array,
+        draws: Draws,
+        kappa: Numeric | None,
     ) -> "Law":
         usable = jnp.isfinite(loadings).all(0)
         scores = jax.tree.map(jnp.nan_to_num, scores)
@@ -117,10 +129,10 @@ class Law:
         )
 
     def errors(self, z: Array) -> Array:
-        """Shape (draws,). The sets are streamed, and of two that tie the earlier wins."""
+        """Shape (draws,). One pass over the sets keeps the best so far; of two that tie the earlier wins."""
         point = jnp.concatenate([jnp.ones(1, z.dtype), z])
 
-        def take(state: tuple[Array, ...], one: tuple) -> tuple[tuple[Array, ...], None]:
+        def take(state: tuple, one: tuple) -> tuple[tuple, None]:
             (least, total, weight), (noise, bias, usable, scores) = state, one
             score, error = scores.at(point, self.normals), noise + _scalar(bias @ point)
             better = score < least
@@ -139,12 +151,12 @@ class Law:
 
 
 def _scalar(value: Array) -> Array:
-    """Without the barrier XLA works the value out again for every draw, and vectorises nothing."""
+    """Make XLA compute a value once. It would otherwise do so for every draw, and not vectorise the loop."""
     return lax.optimization_barrier(value)
 
 
 def square_root(covariance: Array) -> Array:
-    """A Cholesky factor that a change of units only rescales."""
+    """A Cholesky factor, taken of the correlations so that the jitter does not depend on the units."""
     scale = jnp.sqrt(jnp.maximum(jnp.diag(covariance), jnp.finfo(covariance.dtype).tiny))
     correlation = covariance / scale / scale[:, None]
     return scale[:, None] * jnp.linalg.cholesky(correlation + _JITTER * jnp.eye(len(scale)))

@@ -1,7 +1,8 @@
 """The asymptotic risk of averaging two estimates, against that of the valid one.
 
-This is Cheng, Liao and Shi's Theorem 5.1. Whiten what is left of the doubtful moments, so that it is t + d
-with t standard normal and d their violation. In the loss's own metric, ``theta_1 - theta_2`` is then
+This is Cheng, Liao and Shi's Theorem 5.1. Take the part of the doubtful moments that the valid ones do not
+predict, and standardise it: it is t + d, with t standard normal and d the moments' violation. In coordinates
+where the loss is a sum of squares, the valid estimate less the full one, ``theta_1 - theta_2``, is then
 ``C (t + d)``, and theta_1's error is ``C t`` plus an independent part that averaging leaves alone.
 """
 
@@ -18,9 +19,9 @@ class Risk:
     """The limit experiment at the estimated G and Omega."""
 
     weights: ValidFullWeights
-    #: C, with ``C C' = A`` in the loss's metric.
+    #: C. The variance that the doubtful moments save is ``A = C C'``.
     influence: np.ndarray
-    #: ``tr Y V_1``.
+    #: The valid estimate's risk: the trace of the loss matrix times its variance.
     valid_risk: float
     #: The estimate of d.
     estimated: np.ndarray
@@ -42,7 +43,7 @@ class Risk:
 
     @property
     def dominates(self) -> bool:
-        """The condition of their Theorem 5.2. Four like parameters meet it exactly, hence the slack."""
+        """The condition of their Theorem 5.2. Four equal eigenvalues meet it exactly, hence the slack."""
         saved = self._saved()
         return bool(saved[0] > 0 and saved.sum() >= 4 * saved[0] * (1 - 1e-9))
 
@@ -60,7 +61,7 @@ class Risk:
         return found | {"estimated": self.estimated / length} if length else found
 
     def differences(self, violations: np.ndarray, draws: int, seed: int) -> np.ndarray:
-        """g(h) and its Monte Carlo error, a row for each row of ``violations``. They share their draws."""
+        """The average's risk less the valid estimate's, and its Monte Carlo error, at each violation."""
         rng, q = np.random.default_rng(seed), len(self.estimated)
         noise = rng.standard_normal((draws, q))
         valid_j = rng.chisquare(self.valid_restrictions, draws) if self.valid_restrictions else 0

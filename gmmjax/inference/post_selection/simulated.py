@@ -15,7 +15,7 @@ from gmmjax.criteria.focus.fmsc import FMSC
 from gmmjax.criteria.focus.limit import LocalLimit, require_enough_valid
 from gmmjax.criteria.focus.target import Target
 from gmmjax.criteria.validity import Upward, Validity
-from gmmjax.engine.arrays import Array, chi2_quantile
+from gmmjax.engine.arrays import Array, Numeric, chi2_quantile
 from gmmjax.engine.runtime.batching import in_blocks_of
 from gmmjax.engine.subsets.space import Positions, Space
 from gmmjax.errors import InputError, Message, Option, Spelled
@@ -84,7 +84,7 @@ class SimulatedInterval(Interval):
         rank = self._budget(chosen.level, _STUDY_DRAWS)[2]
         below, above = jax.vmap(in_blocks_of(1, partial(extreme_quantiles, rank=rank)))(laws).T
         low, high = -below * units, above * units
-        # Where the valid moments say nothing, neither does the interval.
+        # If the valid moments cannot be fitted, the interval is the whole line.
         low, high = jnp.where(jnp.isnan(low), -jnp.inf, low), jnp.where(jnp.isnan(high), jnp.inf, high)
         p = len(names.params)
         measures = {"width": (high - low)[:p]}
@@ -93,7 +93,7 @@ class SimulatedInterval(Interval):
             measures["coverage"] = (low[:p] <= error) & (error <= high[:p])
         for target in targets[p:]:
             measures["target_width"] = high[p] - low[p]
-            # An average of the sets' values differs from the value at their average by a second-order term.
+            # The target at the averaged estimate equals the average of the sets' targets, to first order.
             if chosen.truth is not None and not target.reads_controls(names):
                 estimate, truth = (
                     target.value(names, jnp.pad(params, (len(names.controls), 0)))
@@ -109,10 +109,10 @@ class SimulatedInterval(Interval):
         targets: Sequence[Target],
         level: float,
         key: Array,
-        kappa: float | None,
+        kappa: Numeric | None,
         usual_draws: int,
     ) -> tuple[Law, Array]:
-        """The law of each target's error, and the unit that it is in, which is NaN if there is no law."""
+        """The law of each target's error, and the factor that turns it into the target's units, or NaN."""
         problem, names, space = context.problem, context.names, context.space
         valid = self._valid(criterion, space, names)
         delta, n_draws, _ = self._budget(level, usual_draws)
@@ -149,7 +149,7 @@ class SimulatedInterval(Interval):
         )
 
     def _valid(self, criterion: Criterion | None, space: Space, names: Names) -> Positions:
-        """Also checks that the interval applies."""
+        """The moments known to be valid. Raises an error if the interval does not apply to this search."""
         if not isinstance(criterion, FMSC | Validity) or isinstance(criterion, Upward):
             after = "a set fixed in advance" if criterion is None else criterion.label
             raise InputError(
@@ -209,5 +209,5 @@ SIMULATED = {kind: partial(SimulatedInterval, kind) for kind in _KINDS}
 
 def _masks(space: Space) -> np.ndarray:
     """Every set, in the order that settles ties."""
-    masks = space.masks(np.arange(space.n_sets))
+    masks = np.asarray(space.masks(np.arange(space.n_sets)))
     return masks[:, np.argsort(masks.sum(0), kind="stable")]

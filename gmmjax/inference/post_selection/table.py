@@ -92,7 +92,7 @@ class _Laws:
 
 @dataclass(frozen=True)
 class _Search:
-    """Apart from ``_Laws``, because only this part repays a careful compilation."""
+    """The search over tau. It is its own kernel, since only it runs long enough to be worth optimising."""
 
     rank: int
     fast_compile: bool

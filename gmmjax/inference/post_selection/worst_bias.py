@@ -1,8 +1,8 @@
 """The most extreme quantiles of a simulated law as tau ranges over its confidence region.
 
 A quantile is rough in tau and has many local maxima, so gradients do not help, and a grid cannot fill a ball
-of several dimensions. Several climbers each spread points over the ball and climb from their best. They rank
-points by how many of their draws pass the best quantile so far, since a count is far cheaper than a quantile.
+of several dimensions. So several random searches each try points all over the ball, and then ever nearer to
+their best. A point is screened by counting its draws above the best quantile so far, which needs no sort.
 """
 
 import jax
@@ -16,11 +16,12 @@ from gmmjax.inference.post_selection.limit_law import Law
 #: The points that one round tries.
 _TRIALS = 16
 _SLICES = 8
-#: In a ball: the climbers, and the rounds of each kind for each dimension, up to this many dimensions.
-_CLIMBERS, _SPREADING, _CLIMBING, _MOST_DIMENSIONS = 4, 1, 3, 8
+_SEARCHES = 4
+#: A search has this many global and local rounds for each dimension of tau, up to a limit.
+_GLOBAL_ROUNDS, _LOCAL_ROUNDS, _MOST_DIMENSIONS = 1, 3, 8
 _FIRST_STEP, _LAST_STEP = 0.6, 0.04
-#: The sets whose directions of greatest bias are tried, each at these distances from the centre.
-_LEADS, _REACHES = 16, (-1, -0.7, -0.45, -0.2, 0.2, 0.45, 0.7, 1)
+#: For this many sets, the direction of tau that biases the set most is tried at each of these distances.
+_DIRECTIONS, _DISTANCES = 16, (-1, -0.7, -0.45, -0.2, 0.2, 0.45, 0.7, 1)
 
 
 def extreme_quantiles(law: Law, rank: int) -> Array:
@@ -33,19 +34,19 @@ def extreme_quantiles(law: Law, rank: int) -> Array:
         return at_centre
     offsets, relative = _on_a_line() if q == 1 else _in_a_ball(law.bias[:, 1:])
 
-    def climb(task: tuple[Array, Array, Array]) -> Array:
+    def search(task: tuple[Array, Array, Array]) -> Array:
         sign, start, rounds = task
 
-        def step(best: tuple[Array, Array], trials: tuple[Array, Array]) -> tuple[tuple[Array, Array], None]:
+        def step(best: tuple, trials: tuple[Array, Array]) -> tuple[tuple, None]:
             moves, from_best = trials
             points = from_best * best[0] + moves
             return _highest(law, rank, sign, points / jnp.maximum(_length(points), 1), best), None
 
         return lax.scan(step, (centre, start), (rounds, relative))[0][1]
 
-    climbers = len(offsets)
-    tasks = (signs.repeat(climbers), at_centre.repeat(climbers), jnp.tile(offsets, (2, 1, 1, 1)))
-    return lax.map(climb, tasks).reshape(2, climbers).max(1)
+    searches = len(offsets)
+    tasks = (signs.repeat(searches), at_centre.repeat(searches), jnp.tile(offsets, (2, 1, 1, 1)))
+    return lax.map(search, tasks).reshape(2, searches).max(1)
 
 
 def _highest(
@@ -56,7 +57,7 @@ def _highest(
     A point beats the best so far exactly when ``rank`` of its draws lie above that.
     """
 
-    def improve(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+    def improve(state: tuple) -> tuple:
         z, height, untried = state
         counts = _row_counts(sign * jax.vmap(law.errors)(points) > height)
         rivals = untried & (counts >= rank)
@@ -76,7 +77,7 @@ def _ranked(values: Array, rank: int) -> Array:
 
 
 def _row_counts(flags: Array) -> Array:
-    """XLA vectorises a sum of slices on a CPU, but not a reduction, which it would fuse with the draws."""
+    """``flags.sum(1)``, by way of slices: on a CPU, XLA vectorises their sum, but not a plain reduction."""
     length = flags.shape[1] // _SLICES
     *slices, rest = jnp.split(flags, length * np.arange(1, _SLICES + 1), axis=1)
     partial = lax.optimization_barrier(sum(part.astype(jnp.float32) for part in slices))
@@ -84,7 +85,7 @@ def _row_counts(flags: Array) -> Array:
 
 
 def _on_a_line() -> tuple[Array, Array]:
-    """Offsets (climbers, rounds, trials, q), and which rounds take them from the best point so far.
+    """Offsets (searches, rounds, trials, q), and which rounds take them from the best point so far.
 
     Two interleaved grids, and then a finer one.
     """
@@ -94,17 +95,17 @@ def _on_a_line() -> tuple[Array, Array]:
 
 
 def _in_a_ball(slopes: Array) -> tuple[Array, Array]:
-    """Random points, half on the surface; the lines of each set's steepest bias; shrinking steps."""
+    """The same for several dimensions: random points, the sets' worst directions, then shrinking steps."""
     q = slopes.shape[1]
     generator, effort = np.random.default_rng(q), min(q, _MOST_DIMENSIONS)
-    spread = generator.normal(size=(_CLIMBERS, _SPREADING * effort, _TRIALS, q))
+    spread = generator.normal(size=(_SEARCHES, _GLOBAL_ROUNDS * effort, _TRIALS, q))
     spread *= np.minimum(2 * generator.random((*spread.shape[:-1], 1)), 1) ** (1 / q) / _length(spread)
-    slopes = slopes[np.linspace(0, len(slopes) - 1, _LEADS).round().astype(int)]
+    slopes = slopes[np.linspace(0, len(slopes) - 1, _DIRECTIONS).round().astype(int)]
     directions = slopes / jnp.maximum(_length(slopes), jnp.finfo(slopes.dtype).tiny)
-    leads = (directions[:, None] * np.array(_REACHES)[:, None]).reshape(_CLIMBERS, -1, _TRIALS, q)
-    steps = np.geomspace(_FIRST_STEP, _LAST_STEP, _CLIMBING * effort)[:, None, None]
-    moves = generator.normal(size=(_CLIMBERS, len(steps), _TRIALS, q)) * steps / np.sqrt(q)
-    offsets = jnp.concatenate([spread, leads, moves], axis=1, dtype=jnp.float32)
+    biasing = (directions[:, None] * np.array(_DISTANCES)[:, None]).reshape(_SEARCHES, -1, _TRIALS, q)
+    steps = np.geomspace(_FIRST_STEP, _LAST_STEP, _LOCAL_ROUNDS * effort)[:, None, None]
+    moves = generator.normal(size=(_SEARCHES, len(steps), _TRIALS, q)) * steps / np.sqrt(q)
+    offsets = jnp.concatenate([spread, biasing, moves], axis=1, dtype=jnp.float32)
     return offsets, (np.arange(offsets.shape[1])[::-1] < len(steps)).astype(np.float32)
 
 

@@ -64,7 +64,7 @@ def clr_intervals(form: ReducedForm, level: float) -> Intervals:
 
     low, high, best, worst = _extremes(form)
     # The conditional critical value lies below chi-square(k)'s.
-    most = min(high - low, 2 * chi2_quantile(level, form.k))
+    most = min(high - low, 2 * float(chi2_quantile(level, form.k)))
     if clr_tail(most, high, form.k) >= 1 - level:
         return WHOLE_LINE
     critical = brentq(lambda stat: clr_tail(stat, high, form.k) - (1 - level), 0, most, xtol=1e-13)

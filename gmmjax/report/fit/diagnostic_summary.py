@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterable
 from functools import partial
-from typing import TYPE_CHECKING
 
 import pandas as pd
 
@@ -12,10 +11,8 @@ from gmmjax.inference.diagnostics.effective_f import effective_f
 from gmmjax.inference.diagnostics.strength import StrengthTest
 from gmmjax.inference.hypothesis import HypothesisTest
 from gmmjax.models.linear.model import LinearIV
+from gmmjax.report.fit.weak_instruments import WeakInstrumentInference
 from gmmjax.report.summary import Summary, Table
-
-if TYPE_CHECKING:
-    from gmmjax.report.fit.result import Fit
 
 #: Staiger and Stock's rule of thumb, which only prompts a look at the proper tests.
 _LOOKS_WEAK = 10
@@ -23,7 +20,7 @@ _LOOKS_WEAK = 10
 _MOST_C_TESTS = 12
 
 
-def strength_in_brief(fit: "Fit") -> tuple[dict[str, str], list[str]]:
+def strength_in_brief(fit: WeakInstrumentInference) -> tuple[dict[str, str], list[str]]:
     """The facts and the warning that a fit's own summary gives."""
     if not isinstance(fit._model, LinearIV):
         return {}, []
@@ -39,14 +36,14 @@ def strength_in_brief(fit: "Fit") -> tuple[dict[str, str], list[str]]:
     return facts, [warning] * (last.stat < _LOOKS_WEAK)
 
 
-def strength_label(fit: "Fit") -> str:
+def strength_label(fit: WeakInstrumentInference) -> str:
     """What ``kleibergen_paap_f`` is best known as for this fit."""
     if len(fit._model._names.params) == 1:
         return "First-stage F"
     return "Cragg-Donald F" if fit._method.homoskedastic else "Kleibergen-Paap F"
 
 
-def diagnostic_summary(fit: "Fit", level: float) -> Summary:
+def diagnostic_summary(fit: WeakInstrumentInference, level: float) -> Summary:
     names = fit._model._names
     validity = [fit.j_stat]
     notes: list[str] = []
@@ -83,18 +80,18 @@ def diagnostic_summary(fit: "Fit", level: float) -> Summary:
     return Summary._of(title, fit._setting(), shown, [*notes, *fit.notes])
 
 
-def _strengths(fit: "Fit") -> list[StrengthTest]:
+def _strengths(fit: WeakInstrumentInference) -> list[StrengthTest]:
     robust = [] if fit._method.homoskedastic else [fit.kleibergen_paap_f]
     return [fit.cragg_donald_f, *robust, *([fit.effective_f] if fit._form.p == 1 else [])]
 
 
-def robust_tests(fit: "Fit") -> list[str]:
+def robust_tests(fit: WeakInstrumentInference) -> list[str]:
     """The weak-instrument tests that apply to this fit. Each has a method ``NAME_test``."""
     conditional = ["lm", "clr"] if fit._form.p == 1 else ["lm"]
     return ["anderson_rubin", "stock_wright", *(conditional if fit._method.homoskedastic else ())]
 
 
-def robust_sets(fit: "Fit", level: float) -> tuple[list[ConfidenceSet], list[str]]:
+def robust_sets(fit: WeakInstrumentInference, level: float) -> tuple[list[ConfidenceSet], list[str]]:
     """The sets that apply to this fit, and why any of them is missing."""
     makers: list[Callable[[float], ConfidenceSet]] = []
     if fit._form.p == 1:
@@ -144,7 +141,7 @@ def _reasons(tests: Iterable[HypothesisTest | StrengthTest]) -> list[str]:
     ]
 
 
-def _advice(fit: "Fit", sets: list[ConfidenceSet]) -> list[str]:
+def _advice(fit: WeakInstrumentInference, sets: list[ConfidenceSet]) -> list[str]:
     notes = []
     if any(found.is_empty for found in sets):
         notes.append("An empty set rejects the model: no coefficient fits all the instruments.")

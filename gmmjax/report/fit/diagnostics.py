@@ -3,9 +3,6 @@
 from collections.abc import Iterable
 from functools import cached_property
 
-import numpy as np
-
-from gmmjax.choices.method import Method
 from gmmjax.choices.validation import name_tuple
 from gmmjax.errors import InputError, quoted, unknown_name
 from gmmjax.inference.diagnostics import exogeneity, strength
@@ -13,18 +10,13 @@ from gmmjax.inference.diagnostics.effective_f import effective_f
 from gmmjax.inference.diagnostics.reduced_form import ReducedForm
 from gmmjax.inference.diagnostics.strength import StrengthTest
 from gmmjax.inference.hypothesis import HypothesisTest
-from gmmjax.models.base import Estimates, Model
 from gmmjax.models.linear.model import LinearIV
+from gmmjax.report.fit.coefficients import Coefficients
 from gmmjax.report.fit.first_stage import FirstStage
 
 
-class Diagnostics:
+class Diagnostics(Coefficients):
     """Part of ``Fit``. A statistic uses the fit's rows, moments and covariance unless it says otherwise."""
-
-    _model: Model
-    _mask: np.ndarray
-    _method: Method
-    _estimates: Estimates
 
     @property
     def first_stage(self) -> FirstStage:
@@ -94,10 +86,6 @@ class Diagnostics:
     def wu_hausman(self) -> HypothesisTest:
         """The Wu-Hausman F test of the regressors' exogeneity: OLS with the first stage's residuals added."""
         return exogeneity.wu_hausman(self._linear("wu_hausman"))
-
-    @property
-    def _cov_label(self) -> str:
-        raise NotImplementedError
 
     @cached_property
     def _form(self) -> ReducedForm:

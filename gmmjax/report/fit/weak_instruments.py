@@ -9,8 +9,7 @@ from gmmjax.choices.validation import probability
 from gmmjax.errors import InputError
 from gmmjax.inference.confidence_set import ConfidenceSet
 from gmmjax.inference.hypothesis import HypothesisTest, UndefinedError
-from gmmjax.inference.weak_iv import anderson_rubin as weak_robust
-from gmmjax.inference.weak_iv import conditional, stock_wright
+from gmmjax.inference.weak_iv import anderson_rubin, conditional, stock_wright
 from gmmjax.inference.weak_iv.inversion import Intervals
 from gmmjax.inference.weak_iv.null_values import null_values, param_name
 from gmmjax.models.linear.model import LinearIV
@@ -32,7 +31,7 @@ class WeakInstrumentInference(Diagnostics):
             dict may leave some out; they are then unrestricted.
         """
         form = self._linear("anderson_rubin_test")
-        return weak_robust.anderson_rubin_test(form, null_values(value, self._model._names, partial=True))
+        return anderson_rubin.anderson_rubin_test(form, null_values(value, self._model._names, partial=True))
 
     def anderson_rubin_set(self, level: float = 0.95, *, param: str | None = None) -> ConfidenceSet:
         """The values that :meth:`anderson_rubin_test` accepts, found exactly.
@@ -42,7 +41,10 @@ class WeakInstrumentInference(Diagnostics):
         form, name = self._linear("anderson_rubin_set"), param_name(param, self._model._names)
         j = form.regressors.index(name)
         return self._set(
-            weak_robust.ANDERSON_RUBIN, lambda: weak_robust.anderson_rubin_intervals(form, j, level), level, j
+            anderson_rubin.ANDERSON_RUBIN,
+            lambda: anderson_rubin.anderson_rubin_intervals(form, j, level),
+            level,
+            j,
         )
 
     def lm_test(self, value: Any = 0.0) -> HypothesisTest:
@@ -70,7 +72,7 @@ class WeakInstrumentInference(Diagnostics):
         it may also have the structure of ``start``.
         """
         if isinstance(self._model, LinearIV):
-            return weak_robust.stock_wright_test(self._form, null_values(value, self._model._names))
+            return anderson_rubin.stock_wright_test(self._form, null_values(value, self._model._names))
         return stock_wright.stock_wright_test(self._model, self._mask, self._method, value)
 
     def stock_wright_set(
@@ -99,7 +101,7 @@ class WeakInstrumentInference(Diagnostics):
                 "np.linspace(0, 1, 101), ...}."
             )
         return self._set(
-            stock_wright.STOCK_WRIGHT, lambda: weak_robust.stock_wright_intervals(self._form, level), level
+            stock_wright.STOCK_WRIGHT, lambda: anderson_rubin.stock_wright_intervals(self._form, level), level
         )
 
     def stock_wright_grid(self, grid: Any, *, level: float = 0.95) -> pd.DataFrame:

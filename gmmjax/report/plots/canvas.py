@@ -14,7 +14,7 @@ from gmmjax.data.writing import PLOT_SUFFIXES, PathLike, checked_suffix, printab
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#7F7F7F")
 BLUE, ORANGE = COLOURS[:2]
 GREY, PALE = "#555555", "#E3E3E3"
-WIDTH = 6.5  # inches: the text of a page
+WIDTH = 6.5  # inches: the width of a page's text
 SMALL, NORMAL, LARGE = 8, 9, 11
 
 

@@ -16,7 +16,7 @@ from gmmjax.report.plots import canvas
 from gmmjax.report.plots.canvas import COLOURS, GREY, NORMAL, SMALL, WIDTH, plain
 
 _BAND = 1.96  # standard errors on each side
-_DASHES = ("-", "--", "-.", ":", (0, (5, 1, 1, 1, 1, 1)))  # so that print in grey still reads
+_DASHES = ("-", "--", "-.", ":", (0, (5, 1, 1, 1, 1, 1)))  # tell lines apart in black and white
 _SYMBOLS = "osD^vPX"
 _MOST_PANELS = 60
 
