@@ -54,6 +54,12 @@ class Problem(Protocol):
     def linearize(self, theta: Array) -> tuple[Array, Array]:
         """The mean moments g (k + n_retained,) and their Jacobian G."""
 
+    def violation_effects(self) -> Array:
+        """How g at the truth moves with each candidate's violation in the user's units: (k + n_retained, k).
+
+        A violation is a direct effect on y in a linear model, and otherwise the mean of the moment.
+        """
+
     def covariance(self, theta: Array, center: bool | None = None) -> Array:
         """S at theta; ``center`` overrides the method's centring."""
 

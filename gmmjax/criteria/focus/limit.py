@@ -54,8 +54,8 @@ class LocalLimit(NamedTuple):
         moments, jacobian = problem.linearize(theta)
 
         weighting, column = omega if efficient else first, jnp.asarray(trusted)[:, None]
-        own_influence = _influence(own if efficient else first, jacobian, column)[..., 0]
-        influence = _influence(weighting, jacobian, column)[..., 0] if efficient else own_influence
+        own_influence = influence_of(own if efficient else first, jacobian, column)[..., 0]
+        influence = influence_of(weighting, jacobian, column)[..., 0] if efficient else own_influence
         return cls(
             theta=theta,
             jacobian=jacobian,
@@ -80,7 +80,7 @@ class LocalLimit(NamedTuple):
 
     def loadings(self, masks: Array, gradients: Array) -> Array:
         """a (K, T, N) for ``masks`` (k, N) and the targets' ``gradients`` (P, T); NaN if singular."""
-        influence = _influence(self.weighting, self.jacobian, self._with_controls(masks))
+        influence = influence_of(self.weighting, self.jacobian, self._with_controls(masks))
         return linalg.inner(influence.swapaxes(0, 1), gradients[..., None])
 
     def j_forms(self, masks: Array) -> Array:
@@ -95,7 +95,7 @@ class LocalLimit(NamedTuple):
         return jnp.pad(masks, ((0, len(self.omega) - len(masks)), (0, 0)), constant_values=True)
 
 
-def _influence(weighting: Array, jacobian: Array, masks: Array) -> Array:
+def influence_of(weighting: Array, jacobian: Array, masks: Array) -> Array:
     """-W G (G'W G)^-1 (K, P, N), which is 0 in the rows that a set leaves out."""
     weighted, regular, _ = linalg.solve(weighting[..., None], jacobian[..., None], masks)
     information = linalg.inner(jacobian[..., None], weighted)

@@ -27,6 +27,8 @@ class LinearStatistics:
     #: S with the other centring, where something asks for it.
     s_other_centring: MomentCovariance | None
     to_coefficients: Array
+    #: The user's instruments as combinations of these moments' instruments, (k + n_retained, k).
+    to_instruments: Array
     x_scale: Array
     y_scale: Array
     nobs: Array
@@ -45,6 +47,9 @@ class LinearStatistics:
 
     def coefficients(self, theta: Array) -> Array:
         return self.to_coefficients[:, :-1] @ theta + self.to_coefficients[:, -1]
+
+    def violation_effects(self) -> Array:
+        return self.zz @ self.to_instruments / self.y_scale
 
     def k_class(self, projected: Array, size: Array) -> linalg.Regression:
         """2SLS, LIML or Fuller from ``projected`` = W'PW / n. ``inverse`` is (X'(I - kappa M)X / n)^-1."""

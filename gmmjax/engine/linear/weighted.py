@@ -52,6 +52,7 @@ class LinearProblem(LinearStatistics):
             s=s,
             s_other_centring=other,
             to_coefficients=rows.to_coefficients[:, np.r_[: p + n_retained, p + m]],
+            to_instruments=rows.to_instruments[: z.shape[1], m:],
             x_scale=rows.x_scale,
             y_scale=rows.y_scale,
             nobs=xp.asarray(nobs, dtype=float),

@@ -73,6 +73,9 @@ class NonlinearProblem:
         table = self.steps.moments.table(theta)
         return table[:, -1], table[:, :-1]
 
+    def violation_effects(self) -> Array:
+        return jnp.eye(self.n_moments, dtype=self.nobs.dtype)
+
     def covariance(self, theta: Array, center: bool | None = None) -> Array:
         if theta.ndim > 1:
             return jax.vmap(lambda theta: self.covariance(theta, center), -1, -1)(theta)
