@@ -18,10 +18,11 @@ from gmmjax.procedures.base import Outcome, Procedure, Workspace
 from gmmjax.study.grid import RESERVED, GridPoint, named_by
 
 #: Results by ``(procedure, field)``. A field is one of ``FIELDS``, or the name of a measure.
-Columns = dict[tuple[str, str], Array]
+Columns = dict[tuple[str, str], np.ndarray]
+TracedColumns = dict[tuple[str, str], Array]
 FIELDS = ("estimate", "std_error", "status", "included", "truth")
 _STANDARD_MEASURES = ("mean", "median", "mean_bias", "median_bias", "rmse", "iqr", "failures")
-#: No replication has this number, so the procedures' own draws are apart from the data's.
+#: No replication has this number, so the procedures' draws are independent of the data's.
 _PROCEDURE_STREAM = 2**32 - 1
 
 
@@ -52,7 +53,7 @@ class Experiment:
             )
         return cast_floats(model, jnp.float64)
 
-    def true_params(self, model: Model, point: GridPoint) -> Array:
+    def true_params(self, model: Model, point: GridPoint) -> Array | None:
         """Shape (p,), without controls; or ``None``."""
         with explained("The truth function"):
             truth = self.truth(**named_by(self.truth, point)) if callable(self.truth) else self.truth
@@ -80,7 +81,7 @@ class Experiment:
 
     def replicate(
         self, seed: Array, number: Array, data: tuple[Any, ...], point: GridPoint, tuning: Tuning
-    ) -> Columns:
+    ) -> TracedColumns:
         model = self.model(jax.random.fold_in(seed, number), data, point)
         own_key = jax.random.fold_in(jax.random.fold_in(seed, _PROCEDURE_STREAM), number)
         work = Workspace(model, self.procedures.values(), tuning, own_key, self.true_params(model, point))
@@ -95,7 +96,7 @@ class Experiment:
             for field, value in _fields(outcome).items()
         }
 
-    def _own_measures(self, outcomes: dict[str, Outcome]) -> Columns:
+    def _own_measures(self, outcomes: dict[str, Outcome]) -> TracedColumns:
         """NaN wherever a procedure failed, so that the measures all rest on the same replications."""
         assert self.measures is not None
         with explained("The measures function"):

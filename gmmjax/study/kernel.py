@@ -1,6 +1,7 @@
 """A run of replications at a group of grid points, as one compiled function."""
 
 from collections import OrderedDict
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
@@ -12,16 +13,16 @@ from jax import lax
 
 from gmmjax.engine.arrays import Array
 from gmmjax.engine.runtime.tuning import Tuning
-from gmmjax.study.experiment import Columns, Experiment
+from gmmjax.study.experiment import Columns, Experiment, TracedColumns
 from gmmjax.study.grid import GridPoint
 
 
 class StudyInputs(NamedTuple):
-    """What every task of a group reads. None of it is compiled in, so a new seed compiles nothing."""
+    """What every task of a group reads. These are arguments, so a new seed needs no new compilation."""
 
     seed: Array
     data: tuple[Any, ...]
-    points: dict[str, Array]
+    points: Mapping[str, Array]
 
 
 class Span(NamedTuple):
@@ -49,7 +50,7 @@ class Replicator:
     most_blocks: int = 1
     fast_compile: bool = False
 
-    def __call__(self, inputs: StudyInputs, span: Span) -> Columns:
+    def __call__(self, inputs: StudyInputs, span: Span) -> TracedColumns:
         """Columns (replications, points, ...) from the block of ``span.start`` on.
 
         With the user's own measures, each column is instead their count, sum and sum of squares (3, points).
@@ -59,14 +60,14 @@ class Replicator:
         # One trace serves both the shapes and the loop.
         run_block = jax.jit(jax.vmap(lambda number: self._at_every_point(inputs, number)))
 
-        def numbers(block: Array) -> Array:
+        def numbers(block: Array | int) -> Array:
             return (first + block) * self.block + jnp.arange(self.block)
 
-        def store(block: Array, columns: Columns) -> Columns:
+        def store(block: Array, columns: TracedColumns) -> TracedColumns:
             put = partial(lax.dynamic_update_slice_in_dim, start_index=block * self.block, axis=0)
             return jax.tree.map(put, columns, run_block(numbers(block)))
 
-        def add(block: Array, sums: Columns) -> Columns:
+        def add(block: Array, sums: TracedColumns) -> TracedColumns:
             wanted = (numbers(block) >= span.start) & (numbers(block) < span.stop)
             return jax.tree.map(
                 lambda total, values: total + _power_sums(values, wanted), sums, run_block(numbers(block))
@@ -87,12 +88,12 @@ class Replicator:
             name: values[offset : offset + span.stop - span.start].copy() for name, values in columns.items()
         }
 
-    def at_point(self, inputs: StudyInputs, number: Array, point: GridPoint) -> Columns:
-        seed = jax.random.wrap_key_data(inputs.seed, impl="threefry2x32")
+    def at_point(self, inputs: StudyInputs, number: Array, point: GridPoint) -> TracedColumns:
+        seed = jax.random.wrap_key_data(jnp.asarray(inputs.seed), impl="threefry2x32")
         columns = self.experiment.replicate(seed, number, inputs.data, self.fixed | point, self.tuning)
         return OrderedDict(columns)  # JAX would sort a plain dict, and lose the user's order
 
-    def _at_every_point(self, inputs: StudyInputs, number: Array) -> Columns:
+    def _at_every_point(self, inputs: StudyInputs, number: Array) -> TracedColumns:
         if not inputs.points:
             return jax.tree.map(lambda values: jnp.asarray(values)[None], self.at_point(inputs, number, {}))
         count = len(next(iter(inputs.points.values())))

@@ -9,7 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 
 from gmmjax.choices.compute import Compute
-from gmmjax.engine.arrays import Array
 from gmmjax.engine.runtime.content_hash import describe, digest, without_addresses
 from gmmjax.engine.runtime.devices import worker_count
 from gmmjax.engine.runtime.memo import Memo
@@ -92,7 +91,7 @@ def _prepare(
         trial.n_sets * n_points,
         -(-reps // worker_count(compute)),
     )
-    # A task returns room for all its blocks, which on an accelerator may be far more than the study.
+    # A task's output is sized for this many blocks, so it must not exceed what the study needs.
     most_blocks = min(tuning.blocks_in_task(block * n_points * size.results), -(-reps // block))
     fast_compile = tuning.wants_fast_compile(trial.work, size.total_shared + size.total_own)
     kernel = replace(
@@ -117,7 +116,7 @@ class _Trial(NamedTuple):
 def _trace_design(experiment: Experiment, group: Group, data: tuple[Any, ...]) -> _Trial:
     trials = []
 
-    def design(seed: Array, data: tuple[Any, ...], traced: GridPoint) -> Any:
+    def design(seed: jax.Array, data: tuple[Any, ...], traced: GridPoint) -> Any:
         point, procedures = group.fixed | traced, experiment.procedures.values()
         model = experiment.model(jax.random.wrap_key_data(seed, impl="threefry2x32"), data, point)
         searches = {

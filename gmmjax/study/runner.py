@@ -16,7 +16,7 @@ from gmmjax.study.kernel import Replicator, Span
 from gmmjax.study.preparation import GridGroup
 from gmmjax.study.storage.checkpoints import Checkpoint
 
-#: A study is cut into about this many parts. A part is what a checkpoint file holds, and a kill loses.
+#: A study is cut into about this many parts. Each is one checkpoint file, written when it ends.
 _PARTS = 64
 _FEWEST_PARTS = 4
 
@@ -79,7 +79,7 @@ def _run_part(group: GridGroup, compute: Compute, part: Span) -> Columns:
 
 
 def _missing_parts(stored: Sequence[Span], reps: int, n_parts: int, block: int) -> list[Span]:
-    """The cuts do not depend on what is stored, so a resumed run adds up as an unbroken one does."""
+    """The cuts do not depend on what is stored, so a resumed run sums in an unbroken one's order."""
     length = block * -(-reps // (block * n_parts))
     missing, start = [], 0
     for done in [*sorted(stored), Span(reps, reps)]:

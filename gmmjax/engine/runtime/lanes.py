@@ -1,4 +1,4 @@
-"""Costly work for the lanes of a block that still need it, and for no others."""
+"""Helpers for a block of sets, in which each set is a *lane*: one position on the last axis."""
 
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -11,7 +11,7 @@ from gmmjax.engine.arrays import Array
 
 T = TypeVar("T")
 
-#: A block meets the rows in this many parts, so that a finished lane costs no pass over them.
+#: A block is evaluated in this many parts. Parts whose lanes have all converged are skipped.
 PARTS = 8
 
 
@@ -25,7 +25,7 @@ def map_active(function: Callable[..., Any], active: Array, *inputs: Any, parts:
     # The active lanes' numbers come first. Sorting plain integers is much faster than ``argsort``.
     numbers = jnp.arange(lanes, dtype=jnp.uint32)
     order = jnp.sort(jnp.where(active, numbers, numbers + lanes)) % lanes
-    # Jitted so that the function is traced once, for its shapes and its work.
+    # Jitted so that one trace serves both ``eval_shape`` and the loop.
     traced = jax.jit(lambda *lane: function(*lane))
 
     def compute(chosen: Array) -> Any:

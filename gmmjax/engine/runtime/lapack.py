@@ -1,7 +1,7 @@
 """Lower a program for the CPU so that its batched ``jnp.linalg`` calls cannot deadlock.
 
 jaxlib hands a large batch of matrices to XLA's thread pool, and waits for it on a thread of that same pool.
-With a task on every core, all the threads can end up waiting. A small batch is worked on where it stands, so
+With a task on every core, all the threads can end up waiting. A small batch stays on the calling thread, so
 each large one is cut into small ones. This covers a user's own functions too.
 """
 
@@ -13,7 +13,7 @@ import jax
 from jax import lax
 from jax.interpreters import mlir
 
-#: jaxlib shares a batch out from 200,000 flops on. No routine takes 50 times rows x columns x order.
+#: jaxlib uses its pool from 200,000 flops on. Every routine takes under 50 x rows x columns x order flops.
 _MOST_WORK = 200_000 // 50
 _ROUTINES = (
     "cholesky eig eigh hessenberg householder_product lu ormqr qr schur svd triangular_solve tridiagonal"
@@ -22,7 +22,7 @@ _ROUTINES = (
 
 def lowered_in_small_batches(traced: Any) -> Any:
     """``traced`` is what ``jax.jit(f).trace`` returns."""
-    # The hook is the one that jax.export uses, and no promise of JAX's.
+    # jax.export uses this hook too, but it is private, and a later JAX may drop it.
     if "_private_parameters" not in inspect.signature(traced.lower).parameters:
         return traced.lower()
     return traced.lower(_private_parameters=mlir.LoweringParameters(override_lowering_rules=_RULES))

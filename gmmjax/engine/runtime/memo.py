@@ -8,7 +8,7 @@ T = TypeVar("T")
 
 
 class Memo(Generic[T]):
-    """Unlike ``functools.lru_cache``, it takes a key apart from what makes the value."""
+    """Unlike ``functools.lru_cache``, it is given the key and the way to make the value separately."""
 
     def __init__(self, most: int = 64) -> None:
         self._values: OrderedDict[Hashable, T] = OrderedDict()

@@ -1,4 +1,4 @@
-"""Block sizes and compiler settings for each backend. Every hardware-specific choice is here."""
+"""Block sizes and compiler settings for each backend. The engines ask here how to cut their work."""
 
 import math
 from contextlib import AbstractContextManager, nullcontext
@@ -15,7 +15,7 @@ _TRIED_ON = ("0.10.",)
 #: Half a typical L2 cache: a block's input and output must both fit.
 _CPU_BLOCK_BYTES = 2**19
 _DEFAULT_MEMORY = 2**30
-#: A block's largest array is taken to be this share of all that is live at once.
+#: A block is assumed to need this many times the memory of its largest array.
 _LIVE_ARRAYS = 8
 #: Fewer lanes than this leave the vector units idle.
 _FEWEST_LANES = 16
@@ -23,12 +23,12 @@ _FEWEST_LANES = 16
 _UNROLL_FROM = 200_000
 #: Up to this much work, optimising the machine code takes more time than it saves.
 _FAST_COMPILE_UP_TO = 60_000
-#: Work is counted in linear fits of this many moments. Other work counts by the memory that it writes.
+#: The unit of work is one linear fit of this many moments. Other work is measured by the bytes it writes.
 _STANDARD_WIDTH = 12
 _ITERATIVE_COST = 500
 _SWEPT_COST = 1 / 64
 _BYTES_LIKE_ONE_FIT = 10_000
-#: A block of grid points should do this many times the work that it repeats for the next block.
+#: Each block of grid points repeats the random draws, so its own work should be this many times theirs.
 _AMORTISED = 8
 #: Caps the sets that one block of replications searches: about a million on a CPU.
 _SETS_PER_BYTE = 2
@@ -39,11 +39,11 @@ _FEW_ROWS = 50_000
 def compiler_options(backend: str, fast_compile: bool = False) -> dict[str, Any]:
     """XLA settings that help on a CPU. ``fast_compile`` skips optimisation, for kernels that run little.
 
-    They reach into the compiler, so only the releases that they were tried on get them.
+    These are XLA's internal options, so they are given only to the releases that they were tested on.
     """
     if backend != "cpu" or not jaxlib.__version__.startswith(_TRIED_ON):
         return {}
-    # Its library pays for matrix products alone; for small sums it is several times slower than fused loops.
+    # Use XLA's library fusion only for matrix products: on small sums it is several times slower than a loop.
     library = "" if fast_compile else "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"
     options: dict[str, Any] = {"xla_cpu_experimental_ynn_fusion_type": library}
     # Our threads share out the blocks, so splitting each small loop again only costs time.
@@ -52,7 +52,7 @@ def compiler_options(backend: str, fast_compile: bool = False) -> dict[str, Any]
         options |= {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 0}
         options |= {"xla_cpu_parallel_codegen_split_count": 1}
     else:
-        # The first would drop our optimisation barriers before fusion; the second cannot cope with them.
+        # The first pass removes optimisation barriers before fusion, and the second fails if they remain.
         passes += ["cse_barrier_expander", "small-while-loop-hoisting"]
     return options | {"xla_disable_hlo_passes": ",".join(passes)}
 
@@ -120,7 +120,7 @@ class Tuning:
         return _evenly(min(wanted, self.most_lanes(bytes_each)), count)
 
     def replications(self, bytes_each: int, sets_each: int, most: int) -> int:
-        """How many replications to draw together: fewer where each is long, so that all workers get some."""
+        """How many replications to draw together: fewer if each has many sets, so that no worker idles."""
         by_work = _SETS_PER_BYTE * self.block_bytes // max(sets_each, 1)
         return _power_of_two(min(self.block_bytes // bytes_each, by_work, most))
 
@@ -137,7 +137,7 @@ class Tuning:
     def unrolls(self, n_sets: int, swept: bool = False) -> bool:
         if self.unroll is not None:
             return self.unroll
-        # The sweep's fused levels add little to a full compilation.
+        # Unrolling the sweep's last levels adds little to the time of an optimised compilation.
         return (
             not self.wants_fast_compile(work_of(n_sets, 0, swept=True))
             if swept

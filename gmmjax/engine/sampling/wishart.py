@@ -1,4 +1,4 @@
-"""An n x m matrix of standard normals as two independent factors, the small one drawn without the large."""
+"""The QR factors of an n x m matrix of standard normals. They are independent, so R can be drawn alone."""
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +17,7 @@ def bartlett_factor(key: Array, n: Array, order: int) -> Array:
     source = np.zeros((order, order), np.int32)
     source[np.diag_indices(order)] = 1 + np.arange(order)
     source[above] = 1 + order + np.arange(len(above[0]))
-    # Without the barrier XLA transforms a uniform draw for every cell, one at a time.
+    # Without the barrier XLA would draw a normal for every cell of the square, and not in a vector loop.
     return lax.optimization_barrier(entries)[source]
 
 
@@ -28,11 +28,11 @@ def chi_square(key: Array, df: Array) -> Array:
     """
     d = df / 2 - 1 / 3
 
-    # Read off the values: XLA may work out a test twice and round it two ways, so a flag could go astray.
-    def pending(values: Array) -> Array:
+    # NaN marks a draw not yet accepted. A separate flag could disagree, as XLA may round one test two ways.
+    def pending(values: jax.Array) -> jax.Array:
         return jnp.isnan(values) & (df >= 2) & (df < jnp.inf)
 
-    def attempt(state: tuple[Array, Array]) -> tuple[Array, Array]:
+    def attempt(state: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
         count, values = state
         x, a, b = jax.random.normal(jax.random.fold_in(key, count), (3, *df.shape))
         step = x / jnp.sqrt(9 * d)

@@ -38,7 +38,7 @@ class UserFunction:
     role: str
     structure: Structure
     columns: tuple[str, ...]
-    #: As in ``Source``.
+    #: As in ``UserData``.
     packing: Any
 
     @property
@@ -68,7 +68,7 @@ class UserFunction:
         )
 
     def require_indexes_in_range(self, data: tuple[Array, ...]) -> None:
-        """JAX answers ``theta[2]`` on two parameters with the last one. NumPy objects, so it is asked."""
+        """JAX clamps an index that is out of range, so call the function with a NumPy theta, which raises."""
         if any(self.structure.shapes):
             theta = np.ones(len(self.structure.names))
             try:
