@@ -51,6 +51,13 @@ class Target:
         """In the problem's own coordinates."""
         return jax.jacfwd(lambda theta: self.value(names, problem.coefficients(theta)))(theta)
 
+    def error(self, names: Names, params: Array, truth: Array | None) -> Array | None:
+        """The estimate less the truth, given both without controls; ``None`` if that is not enough."""
+        if truth is None or self.reads_controls(names):
+            return None
+        estimate, true = (self.value(names, jnp.pad(v, (len(names.controls), 0))) for v in (params, truth))
+        return estimate - true
+
     def reads_controls(self, names: Names) -> bool:
         """Whether the controls must stay in the problem, which slows every fit. Also checks the target."""
         m = len(names.controls)

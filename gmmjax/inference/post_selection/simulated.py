@@ -94,12 +94,8 @@ class SimulatedInterval(Interval):
         for target in targets[p:]:
             measures["target_width"] = high[p] - low[p]
             # The target at the averaged estimate equals the average of the sets' targets, to first order.
-            if chosen.truth is not None and not target.reads_controls(names):
-                estimate, truth = (
-                    target.value(names, jnp.pad(params, (len(names.controls), 0)))
-                    for params in (chosen.fit.params, chosen.truth)
-                )
-                measures["target_coverage"] = (low[p] <= estimate - truth) & (estimate - truth <= high[p])
+            if (miss := target.error(names, chosen.fit.params, chosen.truth)) is not None:
+                measures["target_coverage"] = (low[p] <= miss) & (miss <= high[p])
         return {f"{self.kind}_{name}": value for name, value in measures.items()}
 
     def _laws(

@@ -30,8 +30,8 @@ def selection(
         Booleans: the same rows, and a column a moment.
     """
     best, included = best.iloc[:_MOST_SETS], included.iloc[:_MOST_SETS]
-    names = [plain(name, wrap=_LONGEST_NAME, most=2 * _LONGEST_NAME) for name in included.columns]
-    heights = [1.5, 1.7, (len(names) + 0.5) * _row_height(names)]
+    names, row_height = row_labels(included.columns)
+    heights = [1.5, 1.7, (len(names) + 0.5) * row_height]
     figure = canvas.new_figure(WIDTH, sum(heights) + 1.7)
     scores, estimates, grid = figure.subplots(3, 1, height_ratios=heights)
     estimates.sharex(grid)
@@ -59,6 +59,12 @@ def shares(series: pd.Series, *, title: str, label: str) -> Figure:
     axes.xaxis.set_major_formatter(PercentFormatter(1))
     axes.set_xlabel(plain(label, wrap=70), fontsize=NORMAL)
     return canvas.finished(figure)
+
+
+def row_labels(moments: pd.Index) -> tuple[list[str], float]:
+    """The names as an axis shows them, and the height of a row in inches."""
+    names = [plain(name, wrap=_LONGEST_NAME, most=2 * _LONGEST_NAME) for name in moments]
+    return names, _row_height(names)
 
 
 def _row_height(names: list[str]) -> float:
@@ -89,7 +95,7 @@ def _draw_estimates(axes: Axes, best: pd.DataFrame, parameter: str) -> None:
     canvas.style(axes)
     estimate, lower, upper = (best[name].to_numpy(dtype=float) for name in ("estimate", "lower", "upper"))
     ranks, colours = np.arange(1, len(best) + 1), [ORANGE, *[BLUE] * (len(best) - 1)]
-    bottom, top = _readable_range(estimate, lower, upper)
+    bottom, top = readable_range(estimate, lower, upper)
     axes.axhline(estimate[0], color=ORANGE, lw=0.7, ls=":")
     axes.vlines(ranks, np.maximum(lower, bottom), np.minimum(upper, top), colors=colours, lw=1.3)
     axes.scatter(ranks, estimate, s=20, c=colours, zorder=3)
@@ -103,7 +109,7 @@ def _draw_estimates(axes: Axes, best: pd.DataFrame, parameter: str) -> None:
     axes.set_ylabel(plain(parameter, wrap=24, most=48), fontsize=NORMAL)
 
 
-def _readable_range(estimate: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> tuple[float, float]:
+def readable_range(estimate: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> tuple[float, float]:
     """Every estimate shows, but one weak set's vast interval must not flatten the others."""
     widths, points = upper - lower, estimate[np.isfinite(estimate)]
     if not points.size:

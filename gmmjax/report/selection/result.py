@@ -9,7 +9,7 @@ import pandas as pd
 from gmmjax.criteria.base import Criterion
 from gmmjax.data.writing import PathLike
 from gmmjax.engine.records import Status, map_sets, take_sets
-from gmmjax.errors import EstimationError, unknown_name
+from gmmjax.errors import EstimationError
 from gmmjax.models.base import Model
 from gmmjax.report.fit.result import Fit
 from gmmjax.report.selection.set_frames import failure_counts, failure_note, frame_of
@@ -151,20 +151,10 @@ class Selection(Result):
         ``parameter`` is the first by default. Returns a matplotlib figure, and saves it if ``path`` is given.
         """
         from gmmjax.report import plots
+        from gmmjax.report.selection.figures import best_sets
 
-        names = self.fit._model._names
-        parameter = parameter or names.params[0]
-        if parameter not in names.params:
-            raise unknown_name("parameter", parameter, names.params)
-        column = self.ranking.columns.get_loc(f"{parameter}_se")
-        estimate, reach = self.ranking.iloc[:, column - 1], 1.959964 * self.ranking.iloc[:, column]
-        best = pd.DataFrame({"estimate": estimate, "lower": estimate - reach, "upper": estimate + reach})
-        included = pd.DataFrame(
-            [np.isin(names.moments, row) for row in self.ranking["moments"]], columns=names.moments
-        )
-        figure = plots.selection(
-            self.best_by_size, best, included, criterion=self._criterion.label, parameter=parameter
-        )
+        names, label = self.fit._model._names, self._criterion.label
+        figure = best_sets(self.ranking, self.best_by_size, names, label, parameter)
         return plots.save(figure, path)
 
 
