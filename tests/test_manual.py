@@ -1,19 +1,37 @@
-"""The code in the README, the docs and the examples runs."""
+"""The code in the README, the docs and the examples runs, and gives the figures that their text quotes."""
 
 import re
 import runpy
 import sys
+from functools import partial
 from pathlib import Path
 
 import pytest
 
 ROOT = Path(__file__).resolve().parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
-SLOW = {"averaging", "focus", "resampling", "studies", "tutorial"}
+SLOW = {"averaging", "focus", "inference", "resampling", "studies", "tutorial"}
+#: Code that readers see, or a comment with code that checks the text above it.
+BLOCK = re.compile(
+    r"^```python\n(?P<shown>.*?)^```|^<!-- check\n(?P<check>.*?)^-->", re.DOTALL | re.MULTILINE
+)
 
 
-def code_blocks(page):
-    return re.findall(r"^```python\n(.*?)^```", page.read_text(encoding="utf-8"), re.DOTALL | re.MULTILINE)
+def says(text, quote):
+    """Fail unless the text holds the quote. Lines may break anywhere, but numbers must match whole."""
+    words = r"\s+".join(map(re.escape, quote.split()))
+    assert re.search(rf"(?<![\d.-]){words}(?![.,]?\d)", text), f"The text should say: {quote}"
+
+
+def run(text, title):
+    namespace, checked_to = {"__name__": "__main__"}, 0
+    for block in BLOCK.finditer(text):
+        if block["check"]:
+            namespace["says"] = partial(says, text[checked_to : block.start()])
+            checked_to = block.end()
+        above = "\n" * text.count("\n", 0, block.start(block.lastgroup))  # for true line numbers in errors
+        exec(compile(above + block[block.lastgroup], title, "exec"), namespace)
+    return namespace
 
 
 def name(path):
@@ -25,16 +43,21 @@ def name(path):
     [
         pytest.param(page, marks=[pytest.mark.slow] * (page.stem in SLOW))
         for page in PAGES
-        if code_blocks(page)
+        if BLOCK.search(page.read_text(encoding="utf-8"))
     ],
     ids=name,
 )
-def test_the_code_on_a_page_runs(page, tmp_path, monkeypatch):
+def test_the_code_on_a_page_runs_and_gives_its_figures(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    namespace = {"__name__": "__main__"}
-    for number, block in enumerate(code_blocks(page), start=1):
-        exec(compile(block, f"{name(page)}, block {number}", "exec"), namespace)
-    assert "gj" in namespace
+    assert "gj" in run(page.read_text(encoding="utf-8"), str(page))
+
+
+@pytest.mark.parametrize("stale", ["is 0.11", "is 0.105", "is -0.10", "was 0.10"])
+def test_a_stale_figure_is_noticed(stale):
+    page = '```python\nb = 0.1\n```\nThe slope\n{}.\n<!-- check\nsays(f"slope is {{b:.2f}}")\n-->'
+    run(page.format("is 0.10"), "page")
+    with pytest.raises(AssertionError, match=r"should say: slope is 0\.10"):
+        run(page.format(stale), "page")
 
 
 @pytest.mark.parametrize("page", PAGES, ids=name)
