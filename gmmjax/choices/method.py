@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from gmmjax.choices.covariances import Covariance, Homoskedastic, as_covariance
-from gmmjax.choices.estimators import CUE, LIML, Estimator, Iterated, as_estimator, first_weight_of
+from gmmjax.choices.estimators import CUE, LIML, Estimator, Iterated, TwoStep, as_estimator, first_weight_of
 
 
 @dataclass(frozen=True)
@@ -22,6 +22,32 @@ class Method:
     @property
     def homoskedastic(self) -> bool:
         return isinstance(self.cov, Homoskedastic)
+
+    @property
+    def center(self) -> bool:
+        return getattr(self.cov, "center", False)
+
+    @property
+    def efficient(self) -> bool:
+        """Whether the estimate's weight is the inverse of S."""
+        return isinstance(self.estimator, TwoStep | Iterated | CUE)
+
+    @property
+    def is_liml(self) -> bool:
+        """LIML, with or without Fuller's constant."""
+        return isinstance(self.estimator, LIML)
+
+    @property
+    def fuller(self) -> float:
+        return getattr(self.estimator, "fuller", 0)
+
+    @property
+    def small_sample(self) -> bool:
+        return getattr(self.estimator, "small_sample", False)
+
+    @property
+    def updates_continuously(self) -> bool:
+        return isinstance(self.estimator, CUE)
 
     @property
     def cov_form(self) -> str:
@@ -43,7 +69,7 @@ class Method:
 
     @property
     def uses_liml_root(self) -> bool:
-        return isinstance(self.estimator, LIML) or (isinstance(self.estimator, CUE) and self.homoskedastic)
+        return self.is_liml or (self.updates_continuously and self.homoskedastic)
 
     @property
     def partials_controls(self) -> bool:

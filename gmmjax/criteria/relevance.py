@@ -7,7 +7,6 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from gmmjax.choices.estimators import LIML
 from gmmjax.choices.validation import one_of, positive
 from gmmjax.criteria.base import Context, Criterion, Rule
 from gmmjax.criteria.penalties import PENALTIES, kappa
@@ -165,7 +164,7 @@ class DonaldNewey(_Relevance):
             return s_ee * (x @ problem.ww[:p, :p] @ x - explained)
 
         def many_instruments(size: Array) -> Array:
-            if isinstance(problem.method.estimator, LIML):
+            if problem.method.is_liml:
                 return (2 * s_ee * s_vv - s_ve**2) * size / n
             return (s_ve**2 * size + s_ee * s_vv) * size / n
 

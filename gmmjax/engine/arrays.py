@@ -14,7 +14,7 @@ import numpy as np
 
 Array: TypeAlias = jax.Array | np.ndarray
 #: One number, which may be traced, or an array of them.
-Numeric: TypeAlias = Array | np.generic | float
+Numeric: TypeAlias = Array | np.number | np.bool | float
 P = ParamSpec("P")
 T = TypeVar("T")
 
@@ -57,7 +57,7 @@ def group_sums(values: Array, groups: Array, n_groups: int) -> Array:
     return np.stack([np.bincount(groups, column, n_groups) for column in values.T], axis=1)
 
 
-def chi2_sf(statistic: Array, df: Array) -> Array:
+def chi2_sf(statistic: Numeric, df: Numeric) -> Array:
     """The upper tail of the chi-square law."""
     if namespace(statistic, df) is jnp:
         return jax.scipy.special.gammaincc(df / 2, jnp.maximum(statistic, 0) / 2)
@@ -66,7 +66,7 @@ def chi2_sf(statistic: Array, df: Array) -> Array:
     return chdtrc(df, np.maximum(statistic, 0))
 
 
-def chi2_quantile(level: float, df: Array) -> Array:
+def chi2_quantile(level: float, df: Numeric) -> Array:
     """The chi-square quantile, on the host."""
     from scipy.special import chdtri
 

@@ -66,7 +66,7 @@ class Problem(Protocol):
     def first_covariance(self) -> Array:
         """The inverse of the method's first-step weight."""
 
-    def minimize(self, covariance: Array, mask: Array, start: Array = None) -> tuple[Array, Array]:
+    def minimize(self, covariance: Array, mask: Array, start: Array | None = None) -> tuple[Array, Array]:
         """The theta that minimises g' covariance^-1 g on ``mask`` (k + n_retained,), and its status."""
 
     def coefficients(self, theta: Array) -> Array:

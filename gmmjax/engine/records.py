@@ -3,11 +3,12 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from enum import IntEnum
+from typing import Any
 
 import jax
 import numpy as np
 
-from gmmjax.engine.arrays import Array, namespace
+from gmmjax.engine.arrays import Array, Numeric, namespace
 
 
 class Status(IntEnum):
@@ -34,10 +35,10 @@ def status_labels(statuses: Array) -> np.ndarray:
     return np.array([status.label for status in Status], dtype=object)[statuses]
 
 
-def first_failure(*checks: tuple[Array, Status]) -> Array:
+def first_failure(*checks: tuple[Numeric, Status]) -> Array:
     """The status of the first ``(passed, status)`` check that did not pass."""
     xp = namespace([passed for passed, _ in checks])
-    status = np.int32(Status.OK)
+    status = np.asarray(Status.OK, np.int32)
     for passed, failure in reversed(checks):
         status = xp.where(passed, status, np.int32(failure))
     return status
@@ -89,12 +90,12 @@ class SetFit:
     _det: Array
     _log_det_unit: Array
     #: The controls' coefficients; ``None`` when they are partialled out.
-    _controls: Array = None
+    _controls: Array | None = None
     #: The product of 1 - r^2 over the canonical correlations of X and Z.
-    _unexplained: Array = None
-    sigma2: Array = None
-    explained: Array = None
-    cragg_donald: Array = None
+    _unexplained: Array | None = None
+    sigma2: Array | None = None
+    explained: Array | None = None
+    cragg_donald: Array | None = None
 
 
 #: The fields that all the sets of a block share.
@@ -104,9 +105,10 @@ _SHARED = ("nobs", "bandwidth", "n_params", "_log_det_unit")
 def map_sets(function: Callable[..., Array], fits: SetFit, *others: SetFit) -> SetFit:
     """Apply ``function`` to every field that runs over sets."""
     names = [name for name, values in vars(fits).items() if name not in _SHARED and values is not None]
-    return replace(
-        fits, **{name: function(*(getattr(part, name) for part in (fits, *others))) for name in names}
-    )
+    mapped: dict[str, Any] = {
+        name: function(*(getattr(part, name) for part in (fits, *others))) for name in names
+    }
+    return replace(fits, **mapped)
 
 
 def take_sets(fits: SetFit, index: Array) -> SetFit:
@@ -117,7 +119,8 @@ def for_each_set(function: Callable[[SetFit], Array]) -> Callable[[SetFit], Arra
     """Lift a function of one set's record to a block of sets."""
 
     def mapped(fits: SetFit) -> Array:
-        axes = map_sets(lambda _: -1, replace(fits, nobs=None, bandwidth=None, _log_det_unit=None))
+        over_sets: dict[str, Any] = {name: -1 for name, values in vars(fits).items() if values is not None}
+        axes = replace(fits, **over_sets | dict.fromkeys(_SHARED) | {"n_params": fits.n_params})
         return jax.vmap(function, in_axes=(axes,), out_axes=-1)(fits)
 
     return mapped

@@ -23,7 +23,7 @@ class Chosen(NamedTuple):
     criterion: Criterion | None
     fit: SetFit
     #: The true parameters (p,), without controls, or ``None``.
-    truth: Array
+    truth: Array | None
     level: float
     key: Array
     #: Where ``fit.params`` averages the sets, the kappa of their exponential weights.
@@ -50,7 +50,7 @@ class Wald(Interval):
 
         def critical(restrictions: int) -> float:
             if df is None:
-                return chi2_quantile(chosen.level, restrictions)
+                return float(chi2_quantile(chosen.level, restrictions))
             return restrictions * fdtri(restrictions, df, chosen.level)
 
         reach = np.sqrt(critical(1)) * jnp.sqrt(jnp.diag(covariance))

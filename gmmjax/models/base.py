@@ -7,13 +7,15 @@ from typing import Any, ClassVar, NamedTuple, Self
 import jax
 import numpy as np
 
-from gmmjax.choices.covariances import Cluster, Covariance
+from gmmjax.choices.covariances import Covariance
 from gmmjax.choices.method import Method
 from gmmjax.engine.arrays import Array
-from gmmjax.engine.covariance import Layout
+from gmmjax.engine.covariance.base import LongRun
+from gmmjax.engine.covariance.layout import Layout
+from gmmjax.engine.covariance.lookup import kind_of
 from gmmjax.engine.problem import Problem
 from gmmjax.engine.subsets.space import Positions
-from gmmjax.errors import InputError, Message, Option, Spelled, unknown_name
+from gmmjax.errors import InputError, Message, Option, unknown_name
 
 
 @dataclass(frozen=True)
@@ -86,6 +88,11 @@ class Model:
     notes: tuple[str, ...] = ()
     #: Further lines for a fit's summary, as ``(name, text)``.
     _facts: tuple[tuple[str, str], ...] = ()
+    #: The degrees of freedom that absorbed effects cost, and how many of them are nested in the clusters.
+    _n_absorbed: int = 0
+    _n_nested: int = 0
+    #: Whether rows were dropped between others, with no time column to show it.
+    _closed_gaps: bool = False
 
     def __init_subclass__(cls) -> None:
         jax.tree_util.register_pytree_node(cls, cls._flatten, cls._unflatten)
@@ -109,9 +116,22 @@ class Model:
         """The statistics that the engines need. Raises ``InputError`` for a method that does not apply."""
         raise NotImplementedError
 
+    def _fit_one_set(self, mask: np.ndarray, method: Method) -> Estimates:
+        """``_estimates``, without what every model adds to it."""
+        raise NotImplementedError
+
     def _estimates(self, mask: np.ndarray, method: Method) -> Estimates:
         """The stable fit of one set, on the host. Raises an error that names the cause if it fails."""
-        raise NotImplementedError
+        found = self._fit_one_set(np.asarray(mask, bool), method)
+        factor, df_resid = self._small_sample(method)
+        notes = found.notes + self._covariance(method.cov).notes(int(np.sum(mask)), self._closed_gaps)
+        return found._replace(cov=found.cov * factor, df_resid=df_resid, notes=notes)
+
+    def _covariance(self, cov: Covariance) -> LongRun:
+        """The option on this model's rows. It must be ``tuned`` before it gives an S."""
+        long_run = kind_of(cov)(self._layout, self.nobs, cov, self._n_absorbed, self._n_nested)
+        long_run.check_layout()
+        return long_run
 
     def _resampled(self, rows: Array, layout: Layout) -> Self:
         """The model on these rows, which may repeat and may be traced.
@@ -122,38 +142,29 @@ class Model:
 
     def _small_sample(self, method: Method) -> tuple[float, int | None]:
         """The factor on an estimate's covariance, and Student's degrees of freedom if they apply."""
-        return 1.0, None
+        return (
+            self._covariance(method.cov).small_sample(len(self.param_names))
+            if method.small_sample
+            else (1.0, None)
+        )
 
     def _setting(self, cov: Covariance | None) -> dict[str, object]:
         """The lines with which a summary says what was fitted."""
         return {
             "Dependent variable": self._names.dependent or None,
-            "Covariance": None if cov is None else self._cov_label(cov),
+            "Covariance": None if cov is None else self._covariance(cov).label,
             "Observations": int(self.nobs),
             **dict(self._facts),
         }
 
-    def _cov_label(self, cov: Covariance) -> str:
-        if isinstance(cov, Cluster):
-            return f"{cov.label}, {self._layout.n_clusters:,} clusters"
-        return cov.label
-
     def _notes(self, cov: Covariance) -> tuple[str, ...]:
         """``notes``, and a warning if the covariance passes over the model's clusters."""
-        if self._layout.clusters is None or isinstance(cov, Cluster):
+        if self._layout.clusters is None or kind_of(cov).dependence == "clusters":
             return self.notes
         return (
             *self.notes,
             Message("The model has clusters, but only ", Option("cov", "cluster"), " allows for them."),
         )
-
-    def _require_layout(self, method: Method) -> None:
-        if isinstance(method.cov, Cluster) and self._layout.clusters is None:
-            raise InputError(
-                Option("cov", "cluster"),
-                " needs clusters. ",
-                Spelled("Build the model with clusters=...", "Give --clusters COLUMN."),
-            )
 
     def _replaced(self, **attributes: Any) -> Self:
         copy = object.__new__(type(self))

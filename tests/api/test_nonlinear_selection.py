@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import gmmjax as gj
-from gmmjax.engine.covariance import Layout
+from gmmjax.engine.covariance.layout import Layout
 from gmmjax.engine.nonlinear.problem import NonlinearProblem
 from gmmjax.engine.runtime.tuning import Tuning
 from tests import nonlinear as slow

@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import gmmjax as gj
-from gmmjax.engine.covariance import Layout
+from gmmjax.engine.covariance.layout import Layout
 from gmmjax.models.inputs import absorb
 from tests.models.samples import FORMULA, assert_same_fit, panel
 

@@ -11,7 +11,7 @@ import polars as pl
 import pytest
 
 import gmmjax as gj
-from gmmjax.engine.covariance import Layout
+from gmmjax.engine.covariance.layout import Layout
 from tests.nonlinear import INSTRUMENTS, START, exponential, exponential_frame, exponential_model
 
 FRAME = exponential_frame()

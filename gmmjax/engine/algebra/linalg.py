@@ -8,15 +8,17 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
+from jax.typing import DTypeLike
 
-from gmmjax.engine.arrays import Array
+from gmmjax.engine.arrays import Array, Numeric
 
 #: Up to this order, p x p algebra is written out entry by entry, which XLA fuses into one loop.
 WRITTEN_OUT = 3
 
 
-def pivot_tolerance(dtype: Array) -> float:
+def pivot_tolerance(dtype: DTypeLike) -> float:
     """The share of its variance that a column must keep, given the columns before it."""
     return 1e-10 if dtype == jnp.float64 else 1e-5
 
@@ -38,7 +40,7 @@ class Solution(NamedTuple):
     det: Array
 
 
-def solve(a: Array, b: Array, active: Array = None, floor: Array = None) -> Solution:
+def solve(a: Array, b: Array, active: Array | None = None, floor: Numeric | None = None) -> Solution:
     """Solve ``a x = b`` on the active rows by Gauss-Jordan; the other rows of x are 0.
 
     ``a`` is (w, w, ...), ``b`` (w, r, ...) and ``active`` (w, ...). ``floor`` broadcasts to (w, ...) and is
@@ -68,7 +70,7 @@ def solve(a: Array, b: Array, active: Array = None, floor: Array = None) -> Solu
     return done._replace(x=done.x[:, width:])
 
 
-def project_unrolled(column: Callable[[int], Array], active: Sequence[Array], floor: Array) -> Array:
+def project_unrolled(column: Callable[[int], Array], active: Sequence[Array], floor: Numeric) -> Array:
     """``b' a^-1 b`` on the active rows, NaN if singular: a sixth of ``solve``'s work, but slow to compile.
 
     ``column(j)`` gives column j of ``a`` from the diagonal down, followed by row j of ``b``. Its two
@@ -76,7 +78,7 @@ def project_unrolled(column: Callable[[int], Array], active: Sequence[Array], fl
     """
     width = len(active)
     factor: list[Array] = []
-    form = jnp.zeros(())
+    form: Array = jnp.zeros(())
 
     def less(total: Array, term: Array) -> Array:
         # A partial sum that several sets share is stored, or XLA would work it out for each.
@@ -96,7 +98,7 @@ def project_unrolled(column: Callable[[int], Array], active: Sequence[Array], fl
     return -form
 
 
-def reciprocal(pivot: Array, floor: Array) -> Array:
+def reciprocal(pivot: Array, floor: Numeric) -> Array:
     """``1 / pivot``, or NaN, which then marks everything computed from a singular matrix."""
     return jnp.where(pivot > floor, 1 / pivot, jnp.nan)
 
@@ -141,7 +143,7 @@ def regress(form: Entries) -> Regression:
         )
 
     table = {(i, j): form[i][j] for i in range(order + 1) for j in range(i + 1)}
-    identified, det = True, 1
+    identified, det = np.array(True), np.ones((), form[0][0].dtype)
     for s in range(order):
         identified = identified & (table[s, s] > floor(form[s][s]))
         inverse = 1 / table[s, s]

@@ -5,6 +5,7 @@ Nothing here forms G'WG, whose condition number is the square of the problem's o
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 
@@ -37,7 +38,7 @@ def whitener(covariance: Array, active: Array, floor: Array) -> tuple[Array, Arr
     k, lanes = active.shape
     covariance = jnp.where(active[:, None] & active, covariance, 0)
 
-    def border(j: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+    def border(j: Array, state: tuple[jax.Array, Array]) -> tuple[Array, Array]:
         root, regular = state
         loadings = times(root, covariance[j])
         pivot = covariance[j, j] - squared_norm(loadings)
@@ -71,7 +72,7 @@ def least_squares(table: Array, tolerance: float) -> LeastSquares:
     record = jnp.broadcast_to(jnp.eye(p, p + 1, dtype=table.dtype)[..., None], (p, p + 1, lanes))
     columns = jnp.arange(p + 1)[:, None]
 
-    def sweep(j: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+    def sweep(j: Array, state: tuple[Array, Array, jax.Array]) -> tuple[Array, Array, Array]:
         table, record, independent = state
         products = inner(table, table[:, j])
         used = products[j] > floor[j]

@@ -1,8 +1,12 @@
-"""What doubtful moments add to a fit on the valid ones: a small problem in what is left of them.
+"""What doubtful moments add to a fit on the valid ones.
 
-Many choices of doubtful moments, each a few sums of the same ingredients, can share one ``SchurComplement``.
+That depends only on their Schur complement: what is left of them, given the valid moments. Many choices of
+doubtful moments, each a few sums of the same ingredients, can share one.
 """
 
+import operator
+from collections.abc import Iterable
+from functools import reduce
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -43,7 +47,7 @@ def added_by(
 ) -> Added:
     """For N choices of ``loadings`` (q, t, N) on the ingredients ``terms`` (q, t).
 
-    The first remainder is under the estimates' weight, and the second under the S that gives their variances.
+    The first complement is under the estimates' weight, and the second under the S of their variances.
     ``written_out`` is several times faster on many lanes, and slower to compile.
     """
     first, again = shared
@@ -51,7 +55,7 @@ def added_by(
     step = _projected(terms, loadings, first, targets, written_out)[-1]
     saved = lax.optimization_barrier(_projected(terms, loadings, again, again.leverage, written_out))
     largest = largest_eigenvalue(saved) if written_out else jnp.linalg.eigvalsh(saved.T)[:, -1]
-    return Added(-step[:-1], step[-1], sum(saved[i, i] for i in range(len(saved))), largest)
+    return Added(-step[:-1], step[-1], _total(saved[i, i] for i in range(len(saved))), largest)
 
 
 def _projected(
@@ -61,15 +65,15 @@ def _projected(
     each = range(terms.shape[1])
 
     def combined(rows: Array) -> Array:
-        return sum(loadings[:, t, None] * rows[terms[:, t], :, None] for t in each)
+        return _total(loadings[:, t, None] * rows[terms[:, t], :, None] for t in each)
 
-    size: Array = sum(loadings[:, t] ** 2 * left.size[terms[:, t], None] for t in each)
-    a: Array = sum(combined(left.covariance[:, terms[:, t]]) * loadings[:, t] for t in each)
+    size = _total(loadings[:, t] ** 2 * left.size[terms[:, t], None] for t in each)
+    a = _total(combined(left.covariance[:, terms[:, t]]) * loadings[:, t] for t in each)
     floor, b = linalg.pivot_tolerance(a.dtype) * size, combined(b)
     if not written_out:
         x, regular, _ = linalg.solve(a, b, floor=floor)
         return jnp.where(regular, linalg.inner(b, x), jnp.nan)
-    form: Array = 0
+    form: Array = jnp.zeros((), a.dtype)
     for least in floor:
         # Without the barriers XLA recomputes each step inside every later one.
         a, b = lax.optimization_barrier((a, b))
@@ -77,3 +81,7 @@ def _projected(
         form, column = form + b[0][:, None] * (b[0] * factor), (a[0, 1:] * factor)[:, None]
         a, b = a[1:, 1:] - column * a[0, 1:], b[1:] - column * b[0]
     return form
+
+
+def _total(terms: Iterable[Array]) -> Array:
+    return reduce(operator.add, terms)

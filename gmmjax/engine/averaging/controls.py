@@ -11,7 +11,7 @@ import numpy as np
 from gmmjax.choices.estimators import TwoStep
 from gmmjax.engine.algebra import linalg
 from gmmjax.engine.arrays import Array
-from gmmjax.engine.covariance import LongRun
+from gmmjax.engine.covariance.base import LongRun
 from gmmjax.engine.linear.members import Members
 from gmmjax.engine.linear.standardize import Standardized
 from gmmjax.engine.linear.weighted import LinearProblem
@@ -29,8 +29,8 @@ def with_control_terms(problem: LinearProblem, width: int, fits: SetFit) -> Arra
     first = linalg.regress(members.project(problem.zz, problem.zw, 0.0)).coef
     solved = members.solve(problem.covariance(first), problem.zw, 0.0)
     multipliers = (solved * linalg.residual_weights(_own_units(problem, fits.params.T).T)).sum(1)
-    if members.index is not None:
-        multipliers = jnp.where(members.index == jnp.arange(k)[:, None, None], multipliers, 0).sum(1)
+    if members.positions is not None:
+        multipliers = jnp.where(members.positions == jnp.arange(k)[:, None, None], multipliers, 0).sum(1)
     v = linalg.residual_weights(first)
     return jnp.concatenate(
         [fits.params, (v[:, None, None] * v[:, None] * multipliers).reshape(-1, v.shape[1])]

@@ -10,7 +10,7 @@ from jax import lax
 from jax.scipy.linalg import solve_triangular
 
 from gmmjax.engine.algebra import linalg
-from gmmjax.engine.arrays import Array
+from gmmjax.engine.arrays import Array, Numeric
 from gmmjax.engine.averaging.added_moments import SchurComplement, added_by
 from gmmjax.engine.nonlinear.problem import NonlinearProblem
 from gmmjax.engine.problem import Problem
@@ -27,7 +27,7 @@ class AveragingInputs(NamedTuple):
     #: R in the loss matrix ``Y = R R'``, a row for each of the user's coefficients.
     root: Array
     #: That of ``Standardized``, for a linear model whose first weight is the identity.
-    to_instruments: Array = None
+    to_instruments: Array | None = None
 
 
 class Doubtful(NamedTuple):
@@ -36,7 +36,7 @@ class Doubtful(NamedTuple):
     #: Shape (q, t), known when tracing.
     positions: np.ndarray
     #: Shape (q, t); ``None`` for moments that stand as they are.
-    loadings: Array = None
+    loadings: Array | None = None
 
 
 class Contrast(NamedTuple):
@@ -112,8 +112,8 @@ class _Steps(NamedTuple):
     theta: Array
     status: Array
     #: The second step on all the moments, where it does not follow from their remainder.
-    full: Array = None
-    full_status: Array = Status.OK
+    full: Array | None = None
+    full_status: Numeric = Status.OK
 
 
 def _in_closed_form(inputs: AveragingInputs, mask: np.ndarray) -> _Steps:
@@ -131,7 +131,9 @@ def _in_closed_form(inputs: AveragingInputs, mask: np.ndarray) -> _Steps:
 def _by_optimiser(problem: NonlinearProblem, mask: np.ndarray) -> _Steps:
     """The three minimisations are a loop, so that the optimiser is compiled once."""
 
-    def step(state: tuple[Array, Array], task: tuple[Array, Array]) -> tuple[tuple[Array, Array], Array]:
+    def step(
+        state: tuple[Array, Array], task: tuple[Array, Array]
+    ) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
         (s, start), (used, is_first) = state, task
         theta, status = problem.minimize(s, used, start)
         return (jnp.where(is_first, problem.covariance(theta), s), theta), (theta, status)
@@ -154,7 +156,7 @@ def _unweighted(problem: Problem, own_moments: Array) -> Array:
 class _Covariance(NamedTuple):
     matrix: Array
     #: What was added to the diagonal of the controls' block.
-    ridge: Array
+    ridge: Numeric
 
 
 def _covariance(problem: Problem, theta: Array) -> _Covariance:
@@ -168,7 +170,7 @@ def _covariance(problem: Problem, theta: Array) -> _Covariance:
     return _Covariance(s + _on_controls(ridge, len(s), problem), ridge)
 
 
-def _on_controls(value: Array, order: int, problem: Problem) -> Array:
+def _on_controls(value: Numeric, order: int, problem: Problem) -> Array:
     return value * np.diag(np.arange(order) >= order - problem.n_retained)
 
 
@@ -190,7 +192,7 @@ def _split(
     return remainder, units @ variance @ units.T, information[p, p], status
 
 
-def _first_of(*statuses: Array) -> Array:
+def _first_of(*statuses: Numeric) -> Array:
     status = jnp.int32(Status.OK)
     for earlier in reversed(statuses):
         status = jnp.where(earlier == Status.OK, status, earlier)

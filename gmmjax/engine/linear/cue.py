@@ -33,7 +33,7 @@ def continuously_updated(
         step, status = minimize_lbfgs(lambda t: objective(origin + tangents @ t), jnp.zeros_like(start))
         v = origin + tangents @ step
         theta = -v[:-1] / v[-1]
-        # Far out on the chart every gradient is small, so smallness there proves nothing.
+        # As theta diverges every gradient becomes small, so a small one there proves nothing.
         finite = (jnp.abs(theta).max() < _RUNAWAY) & (v @ ww @ v < _RUNAWAY * length)
         status = jnp.where((status == Status.OK) & ~finite, jnp.int32(Status.NONFINITE), status)
         return theta, status, jnp.where(status == Status.OK, objective(v), jnp.inf)

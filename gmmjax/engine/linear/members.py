@@ -1,5 +1,6 @@
 """A block of sets as rows and columns to pick out of the full matrices."""
 
+from collections.abc import Sequence
 from itertools import accumulate
 from typing import NamedTuple
 
@@ -8,16 +9,16 @@ import numpy as np
 from jax import lax
 
 from gmmjax.engine.algebra import linalg
-from gmmjax.engine.arrays import Array
+from gmmjax.engine.arrays import Array, Numeric
 
 
 class Members(NamedTuple):
-    """``index`` (w, N) lists each set's moments, padded where ``active`` is false.
+    """``positions`` (w, N) lists each set's moments, padded where ``active`` is false.
 
-    ``index`` is ``None`` when the sets are as wide as the model, so that masking replaces gathering.
+    ``positions`` is ``None`` when the sets are as wide as the model, so that masking replaces gathering.
     """
 
-    index: Array
+    positions: Array | None
     active: Array
 
     @classmethod
@@ -33,35 +34,38 @@ class Members(NamedTuple):
         last = jnp.broadcast_to(jnp.arange(k, k + n_retained, dtype=jnp.int32)[:, None], kept.shape)
         return cls(jnp.concatenate([index, last]), jnp.concatenate([slots < counts[-1], kept]))
 
-    def as_tiles(self, few: tuple[int, ...] = (), choices: Array = None) -> "Tiles":
+    def as_tiles(self, few: tuple[int, ...] = (), choices: np.ndarray | None = None) -> "Tiles":
         """These sets, each joined by every one of the ``choices`` among a ``few`` other moments."""
-        index = jnp.indices(self.active.shape, jnp.int32)[0] if self.index is None else self.index
-        return Tiles(index, self.active, few, choices if few else np.ones((0, 1), bool))
+        index = jnp.indices(self.active.shape, jnp.int32)[0] if self.positions is None else self.positions
+        return Tiles(
+            index, self.active, few, choices if few and choices is not None else np.ones((0, 1), bool)
+        )
 
     def rows(self, matrix: Array) -> Array:
         """(K, r) to (w, r, N)."""
-        return matrix[..., None] if self.index is None else jnp.moveaxis(matrix[self.index], 1, -1)
+        return matrix[..., None] if self.positions is None else jnp.moveaxis(matrix[self.positions], 1, -1)
 
     def square(self, matrix: Array) -> Array:
         """(K, K), or (K, K, N) with a matrix for each set, to (w, w, N)."""
-        if self.index is None:
+        if self.positions is None:
             return matrix if matrix.ndim == 3 else matrix[..., None]
         lanes = (jnp.arange(matrix.shape[2]),) if matrix.ndim == 3 else ()
-        return matrix[(self.index[:, None], self.index[None], *lanes)]
+        return matrix[(self.positions[:, None], self.positions[None], *lanes)]
 
-    def solve(self, covariance: Array, b: Array, floor: Array) -> Array:
+    def solve(self, covariance: Array, b: Array, floor: Numeric) -> Array:
         """``covariance^-1 b`` on each set, with shape (w, r, N); NaN where that is singular."""
-        return self._solve(self.square(covariance), b, floor)
+        return self.solve_square(self.square(covariance), b, floor)
 
-    def project(self, covariance: Array, b: Array, floor: Array) -> Array:
+    def project(self, covariance: Array, b: Array, floor: Numeric) -> Array:
         """``b' covariance^-1 b`` on each set, with shape (r, r, N); NaN where that is singular."""
         return self.project_square(self.square(covariance), b, floor)
 
-    def project_square(self, square: Array, b: Array, floor: Array) -> Array:
+    def project_square(self, square: Array, b: Array, floor: Numeric) -> Array:
         """``project`` for what ``square`` returns."""
-        return linalg.inner(self.rows(b), self._solve(square, b, floor))
+        return linalg.inner(self.rows(b), self.solve_square(square, b, floor))
 
-    def _solve(self, square: Array, b: Array, floor: Array) -> Array:
+    def solve_square(self, square: Array, b: Array, floor: Numeric) -> Array:
+        """``solve`` for what ``square`` returns."""
         x, regular, _ = linalg.solve(square, self.rows(b), self.active, floor)
         return jnp.where(regular, x, jnp.nan)
 
@@ -73,20 +77,20 @@ class Tiles(NamedTuple):
     """
 
     #: Each tile's moments (w, G), padded where ``active`` is false.
-    index: Array
+    positions: Array
     active: Array
     #: The positions of the few moments, and which of them each choice takes (few, L).
     few: tuple[int, ...]
     choices: np.ndarray
 
-    def project(self, terms: Array, weights: list[Array], b: Array, floor: Array) -> Array:
+    def project(self, terms: Array, weights: Sequence[Array], b: Array, floor: Numeric) -> Array:
         """``Members.project`` for ``terms[-1] + sum(weights[i] * terms[i])``, which is never formed whole."""
-        (k, r), shape = b.shape, (self.choices.shape[1], self.index.shape[1])
+        (k, r), shape = b.shape, (self.choices.shape[1], self.positions.shape[1])
         stride = k + r
         tables = [jnp.concatenate([term, jnp.zeros_like(b)], axis=1) for term in terms[:-1]]
         tables.append(jnp.concatenate([terms[-1], b], axis=1))
         last = np.array([*self.few, *range(k, stride)], np.int32)[:, None]
-        index = jnp.concatenate([self.index, jnp.broadcast_to(last, (len(last), shape[1]))]).astype(
+        index = jnp.concatenate([self.positions, jnp.broadcast_to(last, (len(last), shape[1]))]).astype(
             jnp.uint32
         )
         rows, columns = np.triu_indices(len(index) - r, m=len(index))

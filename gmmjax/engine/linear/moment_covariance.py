@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from gmmjax.engine.arrays import Array, namespace
-from gmmjax.engine.covariance import LongRun
+from gmmjax.engine.covariance.base import LongRun
 
 
 @jax.tree_util.register_dataclass

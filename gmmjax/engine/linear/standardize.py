@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gmmjax.engine.arrays import Array, namespace
+from gmmjax.engine.arrays import Array, Numeric, namespace
 
 #: A column with less than this share of its sum of squares left, given the controls, is rounding error.
 _ROUNDING = 1e-24
@@ -39,7 +39,7 @@ class Standardized(NamedTuple):
     y_scale: Array
 
 
-def standardize(columns: Columns, nobs: Array) -> Standardized:
+def standardize(columns: Columns, nobs: Numeric) -> Standardized:
     """Partial out and scale. The rows may be any matrix with the data's cross-products."""
     xp = namespace(columns, nobs)
     y, x, z, controls = columns
@@ -77,7 +77,7 @@ def standardize(columns: Columns, nobs: Array) -> Standardized:
     )
 
 
-def _root_mean_square(columns: Array, nobs: Array) -> Array:
+def _root_mean_square(columns: Array, nobs: Numeric) -> Array:
     """A zero column gets scale 1 and stays zero, so that its pivot marks it singular."""
     xp = namespace(columns, nobs)
     scale = xp.sqrt((columns**2).sum(0) / nobs)

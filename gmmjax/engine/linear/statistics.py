@@ -15,13 +15,13 @@ from gmmjax.engine.records import SetFit, Status, first_failure
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class LinearStatistics:
-    """Mean cross-products in the coordinates of ``Standardized``, with w = [X, kept controls, y]."""
+    """Mean cross-products in the coordinates of ``Standardized``, with w = [X, retained controls, y]."""
 
     zz: Array
     zw: Array
     ww: Array
     #: The inverse of the first-step weight; ``None`` for 2SLS's, which is ``zz``.
-    first: Array
+    first: Array | None
     #: ``None`` under homoskedasticity.
     s: MomentCovariance | None
     #: S with the other centring, where something asks for it.
@@ -32,13 +32,14 @@ class LinearStatistics:
     x_scale: Array
     y_scale: Array
     nobs: Array
-    #: The rank that S can reach is below this: the number of clusters, or infinity.
-    n_clusters: Array
+    #: As in ``LongRun``.
+    rank_limit: Array
     bandwidth: Array
     method: Method = field(metadata={"static": True})
     n_params: int = field(metadata={"static": True})
+    #: How many controls stay in the problem as parameters, instead of being partialled out.
     n_retained: int = field(metadata={"static": True})
-    #: Controls and absorbed effects, kept or not: what they cost in degrees of freedom.
+    #: Controls and absorbed effects, retained or not: what they cost in degrees of freedom.
     n_exogenous: int = field(metadata={"static": True})
 
     @property
@@ -50,14 +51,25 @@ class LinearStatistics:
 
     def violation_effects(self) -> Array:
         return self.zz @ self.to_instruments / self.y_scale
+    def covariance(self, theta: Array, center: bool | None = None) -> Array:
+        if self.s is None:
+            return jnp.multiply.outer(self.zz, linalg.residual_form(self.ww, theta))
+        s = self.moment_covariance(center)
+        assert s is not None, "only a method that keeps its controls carries both centrings"
+        return s(linalg.residual_weights(theta))
+
+    def moment_covariance(self, center: bool | None) -> MomentCovariance | None:
+        return self.s if center in (None, self.method.center) else self.s_other_centring
+
+    def first_covariance(self) -> Array:
+        return self.zz if self.first is None else self.first
 
     def k_class(self, projected: Array, size: Array) -> linalg.Regression:
         """2SLS, LIML or Fuller from ``projected`` = W'PW / n. ``inverse`` is (X'(I - kappa M)X / n)^-1."""
         if not self.method.uses_liml_root:
             return linalg.regress(projected)
         root = jnp.where(size > self.n_params, linalg.smallest_root(projected, self.ww), 0)
-        fuller = getattr(self.method.estimator, "fuller", 0)
-        excess = root / (1 - root) - fuller / (self.nobs - size - self.n_exogenous)
+        excess = root / (1 - root) - self.method.fuller / (self.nobs - size - self.n_exogenous)
         return linalg.regress(projected - excess * (self.ww[..., None] - projected))
 
     def homoskedastic_fits(self, projected: linalg.Entries, size: Array, included: Array) -> SetFit:
@@ -69,7 +81,7 @@ class LinearStatistics:
             distance = linalg.residual_form(projected, estimate.coef)
         sigma2 = linalg.residual_form(self.ww, estimate.coef)
         # Homoskedastic CUE is LIML with GMM's variance.
-        bread = estimate if hasattr(self.method.estimator, "fuller") else two_sls
+        bread = estimate if self.method.is_liml else two_sls
         sargan = self.nobs * distance / sigma2
         status = first_failure(
             (~jnp.isnan(projected[0][0]), Status.SINGULAR),
@@ -101,7 +113,7 @@ class LinearStatistics:
         overidentified = size > p
         return SetFit(
             params=theta[:p] * unit[:, None] + self.to_coefficients[-p:, -1:],
-            variance=variance[:p, :p] * jnp.outer(unit, unit)[..., None],
+            variance=variance[:p, :p] * (unit[:, None] * unit)[..., None],
             j_stat=jnp.where(overidentified, jnp.maximum(j_stat, 0), 0),
             objective=jnp.where(overidentified, jnp.maximum(objective, 0), 0),
             size=size,
@@ -115,6 +127,6 @@ class LinearStatistics:
             _controls=controls[:, :-1] @ theta + controls[:, -1:] if self.n_retained else None,
             _unexplained=linalg.determinant(xx[..., None] - explained) / linalg.determinant(xx),
             sigma2=linalg.residual_form(self.ww, theta) * self.y_scale**2,
-            explained=explained * jnp.outer(self.x_scale, self.x_scale)[..., None],
+            explained=explained * (self.x_scale[:, None] * self.x_scale)[..., None],
             cragg_donald=canonical / (1 - canonical) * (self.nobs - size - self.n_exogenous) / size,
         )

@@ -4,8 +4,8 @@ from collections.abc import Callable
 
 import jax.numpy as jnp
 
-from gmmjax.engine.arrays import Array
-from gmmjax.engine.covariance import LongRun
+from gmmjax.engine.arrays import Array, Numeric
+from gmmjax.engine.covariance.base import LongRun
 from gmmjax.engine.nonlinear.moments import Moments
 from gmmjax.engine.records import Status, first_failure
 from gmmjax.engine.solvers.lbfgs import half_distance, minimize_lbfgs
@@ -19,17 +19,17 @@ def continuously_updated(
     moments: Moments, long_run: LongRun, bounds: Bounds | None, mask: Array, start: Array, spread: Array
 ) -> Minimum:
     """The CUE from ``start``. ``spread @ spread'`` is roughly its covariance."""
-    chart = _chart(start, spread, bounds)
+    to_theta = _unbounded_coordinates(start, spread, bounds)
 
     def half_j(t: Array) -> Array:
-        theta = chart(t)
+        theta = to_theta(t)
         return half_distance(moments.mean(theta), moments.covariance(theta, long_run), mask, moments.nobs)
 
     t, status = minimize_lbfgs(half_j, jnp.zeros_like(start))
-    theta, value, travelled = chart(t), half_j(t), jnp.linalg.norm(t)
+    theta, value, travelled = to_theta(t), half_j(t), jnp.linalg.norm(t)
     # The objective flattens on the way to infinity, so a minimum must also be followed by a rise.
     turns = (travelled < 1) | ~(half_j(1.1 * t) <= value)
-    interior = True
+    interior: Numeric = True
     if bounds is not None:
         gap = jnp.minimum(theta - bounds.lower, bounds.upper - theta)
         interior = (gap > step_tolerance(theta.dtype) * _margin(spread, bounds)).all()
@@ -43,18 +43,18 @@ def second_try(
     moments: Moments, bounds: Bounds | None, mask: Array, weight: Array, start: Array, spread: Array
 ) -> Iterate:
     """Where L-BFGS ends on ``|weight @ g|^2``. Levenberg-Marquardt then judges that point."""
-    chart = _chart(start, spread, bounds)
+    to_theta = _unbounded_coordinates(start, spread, bounds)
 
     def distance(t: Array) -> Array:
-        return ((weight @ jnp.where(mask, moments.mean(chart(t)), 0)) ** 2).sum()
+        return ((weight @ jnp.where(mask, moments.mean(to_theta(t)), 0)) ** 2).sum()
 
     origin = jnp.zeros_like(start)
     initial = distance(origin)
-    theta = chart(minimize_lbfgs(lambda t: distance(t) / initial, origin)[0])
+    theta = to_theta(minimize_lbfgs(lambda t: distance(t) / initial, origin)[0])
     return Iterate(theta, moments.table(theta))
 
 
-def _chart(start: Array, spread: Array, bounds: Bounds | None) -> Callable[[Array], Array]:
+def _unbounded_coordinates(start: Array, spread: Array, bounds: Bounds | None) -> Callable[[Array], Array]:
     """Theta as a smooth function of coordinates that are free of bounds and one standard error long.
 
     Near a bound the line bends into a parabola that touches it, so a minimum there is an ordinary one.
@@ -63,14 +63,14 @@ def _chart(start: Array, spread: Array, bounds: Bounds | None) -> Callable[[Arra
         return lambda t: start + spread @ t
     margin = _margin(spread, bounds)
 
-    def chart(t: Array) -> Array:
+    def to_theta(t: Array) -> Array:
         x = start + spread @ t
         x = x + 2 * jnp.maximum(bounds.lower - margin - x, 0)
         x = x - 2 * jnp.maximum(x - bounds.upper - margin, 0)
         below, above = jnp.maximum(bounds.lower + margin - x, 0), jnp.maximum(x - bounds.upper + margin, 0)
         return jnp.clip(x + (below**2 - above**2) / (4 * margin), *bounds)
 
-    return chart
+    return to_theta
 
 
 def _margin(spread: Array, bounds: Bounds) -> Array:

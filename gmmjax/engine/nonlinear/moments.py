@@ -8,9 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from gmmjax.choices.covariances import Homoskedastic, Robust
 from gmmjax.engine.arrays import Array, namespace
-from gmmjax.engine.covariance import LongRun
+from gmmjax.engine.covariance.base import LongRun, Spherical
 
 #: The most floats in the table of instrument products. A larger one would not stay in a cache.
 _LARGEST_TABLE = 2**22
@@ -27,17 +26,18 @@ class Moments:
 
     data: Any
     #: Shape (n, q), with zeros in the rows that are padding; or ``None``.
-    instruments: Array
+    instruments: Array | None
     #: As in ``Layout``.
-    present: Array
+    present: Array | None
     nobs: Array
     function: Callable[[Array, Any], Array] = field(metadata={"static": True})
     n_rows: int = field(metadata={"static": True})
     n_outputs: int = field(metadata={"static": True})
     #: The products of pairs of instruments, which make a robust S one matrix product for many lanes.
-    products: Array = None
+    products: Array | None = None
 
     def with_products(self) -> "Moments":
+        """For a covariance of independent rows alone."""
         if self.instruments is None or self.instruments.size * self.instruments.shape[1] > 2 * _LARGEST_TABLE:
             return self
         return replace(self, products=_pair_products(self.instruments))
@@ -72,10 +72,10 @@ class Moments:
 
     def covariance(self, theta: Array, long_run: LongRun, shared: bool = False) -> Array:
         """S at theta. ``shared`` says that many lanes will ask, which repays ``products``."""
-        if isinstance(long_run.cov, Homoskedastic):
+        if isinstance(long_run, Spherical):
             return self.homoskedastic(theta)
-        if shared and isinstance(long_run.cov, Robust) and self.products is not None:
-            return self._robust_by_products(theta, long_run.cov.center)
+        if shared and self.products is not None:
+            return self._robust_by_products(theta, long_run.center)
         return long_run(self.rows(theta))
 
     def homoskedastic(self, theta: Array) -> Array:
@@ -89,6 +89,7 @@ class Moments:
         return identity if self.instruments is None else xp.kron(identity, self._gram())
 
     def _gram(self) -> Array:
+        assert self.instruments is not None
         return self.instruments.T @ self.instruments / self.nobs
 
     def _mean_of(self, outputs: Array) -> Array:
@@ -96,6 +97,8 @@ class Moments:
         return total / self.nobs
 
     def _robust_by_products(self, theta: Array, center: bool) -> Array:
+        assert self.instruments is not None
+        assert self.products is not None
         residuals = self.outputs(theta)
         z_index, r_index = _pair_index(self.instruments.shape[1]), _pair_index(self.n_outputs)
         sums = _pair_products(residuals).T @ self.products / self.nobs

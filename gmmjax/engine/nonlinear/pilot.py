@@ -16,6 +16,8 @@ from gmmjax.engine.runtime.lanes import lane, select
 from gmmjax.engine.solvers.levenberg import Bounds, Iterate, Minimum, Objective, levenberg_marquardt
 
 _MOST_ROUNDS = 10
+#: The round, each start's minimum, its yardstick, and whether it still moves.
+_Carry = tuple[int, Minimum, Array, Array]
 
 
 class PilotFit(NamedTuple):
@@ -69,7 +71,7 @@ class FindPilot:
 def _moment_scale(moments: Moments, point: Iterate) -> Array:
     scale = squared_norm(moments.outputs(point.theta)) / moments.nobs
     if moments.instruments is not None:
-        scale = jnp.outer(scale, squared_norm(moments.instruments) / moments.nobs).ravel()
+        scale = (scale[:, None] * (squared_norm(moments.instruments) / moments.nobs)).ravel()
     # In a perfect fit the moments are rounding error, and a J made of that would mean nothing.
     rounding = 100 * jnp.finfo(scale.dtype).eps * jnp.abs(point.table[:, :-1]) @ jnp.abs(point.theta)
     return jnp.fmax(scale, rounding**2 / linalg.pivot_tolerance(scale.dtype))
@@ -90,7 +92,7 @@ def _descend(moments: Moments, bounds: Bounds | None, starts: Iterate) -> tuple[
 
     weight = root(jnp.asarray(moments.default_first_covariance())[..., None])
 
-    def again(carry: tuple[Array, Minimum, Array, Array]) -> tuple[Array, Minimum, Array, Array]:
+    def again(carry: _Carry) -> _Carry:
         rounds, last, _, moving = carry
         yardstick = root(jax.vmap(second_moments, -1, -1)(last.point.theta))
         found = levenberg_marquardt(Objective(moments, bounds, masks, weight, yardstick), last.point, moving)

@@ -6,12 +6,11 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from gmmjax.choices.covariances import Homoskedastic, Robust
-from gmmjax.choices.estimators import CUE, Iterated, OneStep, TwoSLS
 from gmmjax.choices.method import Method
 from gmmjax.engine.algebra import linalg
 from gmmjax.engine.algebra.whitening import LeastSquares, inner, least_squares, squared_norm, times
 from gmmjax.engine.arrays import Array
+from gmmjax.engine.estimators import run_estimator
 from gmmjax.engine.nonlinear.pilot import is_minimum
 from gmmjax.engine.nonlinear.steps import Round, Steps
 from gmmjax.engine.records import SetFit, Status
@@ -65,7 +64,7 @@ class NonlinearProblem:
     def bytes_per_set(self, width: int) -> int:
         moments, k, columns = self.steps.moments, self.n_moments, self.n_params + 1
         floats = moments.n_outputs * columns
-        if isinstance(self.method.estimator, CUE) or not isinstance(self.method.cov, Robust | Homoskedastic):
+        if self.method.updates_continuously or self.steps.long_run.dependence:
             floats = max(floats, 2 * k)
         return 8 * (moments.n_rows * floats // PARTS + k * (k + columns))
 
@@ -88,7 +87,7 @@ class NonlinearProblem:
     def coefficients(self, theta: Array) -> Array:
         return theta
 
-    def minimize(self, covariance: Array, mask: Array, start: Array = None) -> tuple[Array, Array]:
+    def minimize(self, covariance: Array, mask: Array, start: Array | None = None) -> tuple[Array, Array]:
         steps, masks = self.steps, jnp.asarray(mask)[:, None]
         warm = steps.pilot.point if start is None else Iterate(start, steps.moments.table(start))
         weight, status = steps.weight(jnp.asarray(covariance)[..., None], masks, efficient=False)
@@ -112,62 +111,66 @@ class NonlinearProblem:
             nobs=self.nobs,
             bandwidth=self.bandwidth,
             n_params=self.n_params,
-            _det=linalg.determinant(variance / jnp.outer(unit, unit)[..., None]),
+            _det=linalg.determinant(variance / (unit[:, None] * unit)[..., None]),
             _log_det_unit=2 * jnp.log(unit).sum(),
         )
 
     def solve(self, masks: Array) -> Solved:
-        estimator = self.method.estimator
-        iterated = isinstance(estimator, Iterated)
-        first, last = self.steps.reweighted(masks, getattr(estimator, "max_steps", 1), iterated)
-        if isinstance(estimator, TwoSLS | OneStep):
-            return self._one_step(masks, first, last)
-        if isinstance(estimator, CUE):
-            last = self._continuously_updated(masks, first, last)
-        found = last.found
-        factors, status = _factorise(last, masks), found.status
-        # The weights of the other estimators are taken at the estimate, so their three forms agree.
-        form = "weight" if iterated or isinstance(estimator, CUE) else self.method.cov_form
-        if form == "final":
-            weight, regular = self.steps.weight(self._covariances(found), masks)
-            factors, status = _factorise(Round(found, weight), masks), _first_of(status, regular)
-        cov = self._sandwich(last, factors, masks) if form == "sandwich" else _outer(factors.spread)
-        status = _checked(status, factors, cov)
-        return Solved(found.point.theta, cov, found.value, found.value, status, status)
-
-    def _one_step(self, masks: Array, first: Round, last: Round) -> Solved:
-        """J is the efficient step's, as in the linear model: only that J is chi-square."""
-        at_first = Round(first.found, last.weight)
+        estimate, variance, efficient = run_estimator(self.method.estimator, _Backend(self.steps, masks))
+        found, cov = estimate.found, variance / self.nobs
+        if self.method.efficient:
+            status = _checked(found.status, _factorise(estimate, masks), cov)
+            return Solved(found.point.theta, cov, found.value, found.value, status, status)
         # Rank is judged under the efficient weight, since an arbitrary one may be badly scaled.
-        precise = float(jnp.finfo(self.nobs.dtype).eps) ** 0.75
-        factors = least_squares(_whitened(first, masks), precise)
-        cov = self._sandwich(first, factors, masks)
-        efficient = is_minimum(last.found.status)
-        ranked = select(efficient, _factorise(at_first, masks), factors)
+        reweighted, has_j = Round(found, efficient.weight), is_minimum(efficient.found.status)
+        ranked = select(has_j, _factorise(reweighted, masks), _factorise_finely(estimate, masks))
         return Solved(
-            theta=first.found.point.theta,
+            theta=found.point.theta,
             cov=cov,
-            j_stat=last.found.value,
-            objective=squared_norm(_whitened(at_first, masks)[:, -1]),
-            status=_checked(first.found.status, ranked, cov),
-            j_status=jnp.where(efficient, jnp.int32(Status.OK), last.found.status),
+            j_stat=efficient.found.value,
+            objective=squared_norm(_whitened(reweighted, masks)[:, -1]),
+            status=_checked(found.status, ranked, cov),
+            j_status=jnp.where(has_j, jnp.int32(Status.OK), efficient.found.status),
         )
 
-    def _continuously_updated(self, masks: Array, first: Round, two_step: Round) -> Round:
-        factors = _factorise(two_step, masks)
+
+@dataclass(frozen=True)
+class _Backend:
+    """The ``Backend`` of the nonlinear engine, on one block of sets."""
+
+    steps: Steps
+    masks: Array
+
+    def two_steps(self) -> tuple[Round, Round]:
+        return self.steps.reweighted(self.masks, 1, settle=False)
+
+    def iterated(self, max_steps: int) -> Round:
+        return self.steps.reweighted(self.masks, max_steps, settle=True)[1]
+
+    def continuously_updated(self) -> Round:
+        two_step = self.two_steps()[1]
+        factors = _factorise(two_step, self.masks)
         usable = is_minimum(two_step.found.status) & factors.independent.all(0)
-        found = self.steps.update_continuously(masks, two_step.found.point, factors.spread, usable)
-        weight, regular = self.steps.weight(self._covariances(found), masks)
-        found = found._replace(status=_first_of(found.status, regular))
-        return select(usable, Round(found, weight), two_step)
+        found = self.steps.update_continuously(self.masks, two_step.found.point, factors.spread, usable)
+        return select(usable, self.reweighted(Round(found, two_step.weight)), two_step)
+
+    def reweighted(self, step: Round) -> Round:
+        weight, regular = self.steps.weight(self._covariances(step.found), self.masks)
+        return Round(step.found._replace(status=_first_of(step.found.status, regular)), weight)
+
+    def efficient_variance(self, step: Round) -> Array:
+        root = _factorise(step, self.masks).spread
+        return self.steps.moments.nobs * times(root, root.swapaxes(0, 1))
+
+    def sandwich(self, step: Round, center: bool | None = None) -> Array:
+        assert center is None, "only LIML, which is linear, changes the centring"
+        factors = _factorise_finely(step, self.masks)
+        influence = times(factors.spread, inner(factors.basis, step.weight))
+        s = jnp.where(self.masks[:, None] & self.masks, self._covariances(step.found), 0)
+        return times(times(influence, s), influence.swapaxes(0, 1))
 
     def _covariances(self, found: Minimum) -> Array:
         return self.steps.covariances(found.point.theta, is_minimum(found.status))
-
-    def _sandwich(self, fitted: Round, factors: LeastSquares, masks: Array) -> Array:
-        influence = times(factors.spread, inner(factors.basis, fitted.weight))
-        s = jnp.where(masks[:, None] & masks, self._covariances(fitted.found), 0)
-        return times(times(influence, s), influence.swapaxes(0, 1)) / self.nobs
 
 
 def _whitened(fitted: Round, masks: Array) -> Array:
@@ -179,8 +182,9 @@ def _factorise(fitted: Round, masks: Array) -> LeastSquares:
     return least_squares(_whitened(fitted, masks), float(jnp.finfo(fitted.weight.dtype).eps) ** 0.4)
 
 
-def _outer(root: Array) -> Array:
-    return times(root, root.swapaxes(0, 1))
+def _factorise_finely(fitted: Round, masks: Array) -> LeastSquares:
+    """For a weight that may be badly scaled, under which a short column need not be a dependent one."""
+    return least_squares(_whitened(fitted, masks), float(jnp.finfo(fitted.weight.dtype).eps) ** 0.75)
 
 
 def _first_of(status: Array, later: Array) -> Array:

@@ -12,11 +12,10 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from gmmjax.choices.covariances import Cluster
 from gmmjax.engine.algebra import linalg
 from gmmjax.engine.algebra.whitening import whitener
 from gmmjax.engine.arrays import Array
-from gmmjax.engine.covariance import LongRun
+from gmmjax.engine.covariance.base import LongRun
 from gmmjax.engine.nonlinear.descent import continuously_updated, second_try
 from gmmjax.engine.nonlinear.moments import Moments
 from gmmjax.engine.nonlinear.pilot import PilotFit, is_minimum
@@ -58,14 +57,13 @@ class Steps:
         one = partial(self.moments.covariance, long_run=self.long_run, shared=len(active) > 1)
         return map_active(one, active, theta)
 
-    def weight(self, covariance: Array, masks: Array, efficient: Array = True) -> tuple[Array, Array]:
+    def weight(self, covariance: Array, masks: Array, efficient: Array | bool = True) -> tuple[Array, Array]:
         """``Objective.weight`` for the inverse of ``covariance``, and the status of that matrix."""
         diagonal = jnp.where(masks, jnp.diagonal(covariance).T, 0)
         # S's own diagonal is itself rounding error for a moment that one row fits exactly.
         size = jnp.maximum(diagonal, jnp.where(efficient, self.pilot.moment_scale, 0)[:, None])
         root, regular = whitener(covariance, masks, linalg.pivot_tolerance(size.dtype) * size)
-        if isinstance(self.long_run.cov, Cluster):
-            regular &= ~(efficient & (masks.sum(0) >= self.long_run.layout.n_clusters))
+        regular &= ~(efficient & (masks.sum(0) >= self.long_run.rank_limit))
         status = jnp.where(regular, Status.OK, Status.SINGULAR)
         status = jnp.where(jnp.isfinite(diagonal.sum(0)), status, Status.NONFINITE)
         return jnp.sqrt(self.moments.nobs) * root, status.astype(jnp.int32)
@@ -77,7 +75,7 @@ class Steps:
         """
         lanes = masks.shape[1]
 
-        def advance(carry: tuple[Array, Round, Round, Array]) -> tuple[Array, Round, Round, Array]:
+        def advance(carry: tuple[int, Round, Round, Array]) -> tuple[int, Round, Round, Array]:
             number, first, last, going = carry
             efficient, origin = number > 0, last.found.point
             s = jnp.where(efficient, self.covariances(origin.theta, going & efficient), self.first[..., None])
@@ -111,7 +109,7 @@ class Steps:
         """Levenberg-Marquardt from ``warm``, then from the user's starts, then from where L-BFGS ends."""
         last_start = self.pilot.starts.theta.shape[1]
 
-        def attempt(number: Array, start: Iterate, wanted: Array) -> Minimum:
+        def attempt(number: int, start: Iterate, wanted: Array) -> Minimum:
             if self.persistent:
                 rescue = wanted & (number > last_start)
                 errors = jnp.diag(self.pilot.unit / jnp.sqrt(self.moments.nobs))
@@ -127,22 +125,22 @@ class Steps:
         """The CUE from the two-step estimate, whose covariance is ``errors @ errors'``."""
         one = partial(continuously_updated, self.moments, self.long_run, self.bounds)
 
-        def attempt(number: Array, start: Iterate, wanted: Array) -> Minimum:
+        def attempt(number: int, start: Iterate, wanted: Array) -> Minimum:
             return map_active(one, wanted, masks, start.theta, errors)
 
         return self._best_of(attempt, warm, active, self.pilot.starts.theta.shape[1])
 
     def _best_of(
-        self, attempt: Callable[[Array, Iterate, Array], Minimum], warm: Iterate, active: Array, retries: int
+        self, attempt: Callable[[int, Iterate, Array], Minimum], warm: Iterate, active: Array, retries: int
     ) -> Minimum:
         """The lowest minimum. A lone start is a fallback; several starts are all tried on every set."""
         lanes, n_starts = len(active), self.pilot.starts.theta.shape[1]
 
-        def wanted(number: Array, best: Minimum) -> Array:
+        def wanted(number: int, best: Minimum) -> Array:
             listed = (number <= n_starts) & ((n_starts > 1) | (best.status != Status.OK))
             return active & (number <= retries) & (listed | ~is_minimum(best.status))
 
-        def advance(carry: tuple[Array, Minimum]) -> tuple[Array, Minimum]:
+        def advance(carry: tuple[int, Minimum]) -> tuple[int, Minimum]:
             number, best = carry
             given = spread(lane(self.pilot.starts, jnp.clip(number - 1, 0, n_starts - 1)), lanes)
             chosen = wanted(number, best)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from gmmjax.engine.arrays import Array
-from gmmjax.engine.covariance import Layout
+from gmmjax.engine.covariance.layout import Layout
 
 #: The chance that a resample of unequal clusters outgrows its array, and so counts as a failure.
 _OVERFLOW = 1e-12
@@ -44,7 +44,7 @@ class Blocks:
         present = (rows >= 0).astype(float) if self.has_gaps else None
         rows = jnp.maximum(rows, 0)
         clusters = None if layout.clusters is None else layout.clusters[rows]
-        return rows, Layout(clusters, present=present, n_clusters=layout.n_clusters)
+        return rows, Layout(clusters, present=present, n_clusters=layout.n_clusters, counted=False)
 
 
 @jax.tree_util.register_dataclass

@@ -12,10 +12,12 @@ from gmmjax.engine.arrays import Array
 from gmmjax.engine.records import Status, first_failure
 
 MAX_STEPS = 200
+#: The point, optax's state, the value, the gradient, and whether the last step moved.
+_Carry = tuple[Array, Any, Array, Array, Array]
 
 
 def minimize_lbfgs(
-    objective: Callable[[Array], Array], start: Array, skip: Array = False
+    objective: Callable[[Array], Array], start: Array, skip: Array | bool = False
 ) -> tuple[Array, Array]:
     """The minimiser and its status. A skipped lane costs nothing under ``vmap`` and returns ``start``.
 
@@ -33,18 +35,18 @@ def minimize_lbfgs(
 
     solver = optax.lbfgs(memory_size=10)
 
-    def step(carry: tuple[Array, Any, Array, Array, Array]) -> tuple[Array, Any, Array, Array, Array]:
+    def step(carry: _Carry) -> _Carry:
         x, state, value, gradient, _ = carry
         update, state = solver.update(gradient, state, x, value=value, grad=gradient, value_fn=guarded)
         moved = jnp.linalg.norm(update) > eps * (1 + jnp.linalg.norm(x))
         return x + update, state, optax.tree.get(state, "value"), optax.tree.get(state, "grad"), moved
 
-    def unfinished(carry: tuple[Array, Any, Array, Array, Array]) -> Array:
+    def unfinished(carry: _Carry) -> Array:
         _, state, value, gradient, moved = carry
         going = (jnp.linalg.norm(gradient) > target) & jnp.isfinite(value) & moved
         return going & (optax.tree.get(state, "count") < MAX_STEPS)
 
-    first = (start, solver.init(start), *jax.value_and_grad(guarded)(start), ~jnp.asarray(skip))
+    first: _Carry = (start, solver.init(start), *jax.value_and_grad(guarded)(start), ~jnp.asarray(skip))
     x, _, value, gradient, _ = lax.while_loop(unfinished, step, first)
     stationary = jnp.linalg.norm(gradient) <= acceptable * jnp.sqrt(1 + jnp.abs(value))
     return x, first_failure((jnp.isfinite(value), Status.NONFINITE), (stationary, Status.MAX_STEPS))

@@ -1,4 +1,4 @@
-"""Levenberg-Marquardt on whitened mean moments, for a block of sets at once. Lanes are the last axis.
+"""Levenberg-Marquardt on whitened mean moments, for a block of sets at once. Each set is a lane.
 
 Invalid moments leave large residuals, on which Gauss-Newton crawls. So the model also has a second-order
 term, corrected by secants and used while it predicts better (Dennis, Gay and Welsch's NL2SOL).
@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
+from jax.typing import DTypeLike
 
 from gmmjax.engine.algebra import linalg
 from gmmjax.engine.algebra.whitening import LeastSquares, dot, inner, least_squares, squared_norm, times
@@ -20,7 +21,7 @@ from gmmjax.engine.runtime.lanes import map_active, select
 MAX_STEPS = 50
 
 
-def step_tolerance(dtype: Array) -> float:
+def step_tolerance(dtype: DTypeLike) -> float:
     """A step of this many standard errors is the last: 5e-7 in float64, and 2e-3 in float32."""
     return float(jnp.finfo(dtype).eps) ** 0.4
 
@@ -94,7 +95,7 @@ class _State(NamedTuple):
 
 
 def levenberg_marquardt(
-    objective: Objective, start: Iterate, active: Array, curvature: Array = None
+    objective: Objective, start: Iterate, active: Array, curvature: Array | None = None
 ) -> Minimum:
     """Minimise on the ``active`` lanes. ``curvature`` (k, p, p) is a guess at g's second derivatives."""
     p, lanes = start.theta.shape
@@ -147,7 +148,9 @@ def _advance(objective: Objective, curvature: Array, state: _State) -> _State:
     trial = objective.inside(theta + step)
     step = trial - theta
     evaluated = map_active(objective.moments.table, state.running & ~converged, trial)
-    trial_table = jnp.where(converged, table.at[:, -1].add(times(table[:, :-1], step)), evaluated)
+    trial_table = jnp.where(
+        converged, jnp.asarray(table).at[:, -1].add(times(table[:, :-1], step)), evaluated
+    )
     whitened = objective.whitened(trial_table)
 
     change, gain = times(jacobian, step), before - squared_norm(whitened[:, -1])
@@ -198,7 +201,8 @@ def _steps(state: _State, scale: Array, free: Array, second: Array) -> tuple[Lea
 def _mendable_gain(factors: LeastSquares, residual: Array, missed: Array, scale: Array, step: Array) -> Array:
     """What a short further step would gain by undoing the part of ``residual`` that the model ``missed``.
 
-    Moments of unequal sizes make a narrow, curved valley. A good step along it climbs its wall.
+    Moments of unequal sizes give the objective a narrow, curved valley, where a good step may briefly
+    raise it.
     """
     along = inner(factors.basis, missed)
     short = squared_norm(scale * times(factors.spread, along)) < squared_norm(scale * step) / 16

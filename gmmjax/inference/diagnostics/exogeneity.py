@@ -5,14 +5,12 @@ from dataclasses import dataclass
 import jax.numpy as jnp
 import numpy as np
 
-from gmmjax.choices.covariances import Cluster
 from gmmjax.choices.method import Method
 from gmmjax.engine.algebra import linalg
 from gmmjax.engine.arrays import Array, in_float64
 from gmmjax.engine.problem import Problem
 from gmmjax.engine.records import Status
 from gmmjax.engine.runtime.devices import run_once
-from gmmjax.errors import counted
 from gmmjax.inference.diagnostics.reduced_form import TOLERANCE, ReducedForm, least_distance, two_sls_weights
 from gmmjax.inference.hypothesis import HypothesisTest, UndefinedError, attempted_test
 from gmmjax.models.base import Model
@@ -87,7 +85,7 @@ def linear_c_test(
             raise UndefinedError(_UNIDENTIFIED)
         errors = form.w @ two_sls_weights(table)
         # The whitener is lower triangular, so its first rows are those of the smaller set.
-        whitened = form.whitener(errors, z, getattr(form.method.cov, "center", False)) @ table
+        whitened = form.whitener(errors, z, form.method.center) @ table
         return form.nobs * max(least_distance(whitened) - least_distance(whitened[:size]), 0)
 
     return attempted_test(_c_name(form.method), difference, df, _null(instruments, regressors))
@@ -113,16 +111,16 @@ def nonlinear_c_test(
     model: Model, mask: np.ndarray, method: Method, estimate: np.ndarray, tested: tuple[str, ...]
 ) -> HypothesisTest:
     """As :func:`linear_c_test`. Every search starts from the fit's ``estimate``."""
-    kept = mask & ~np.isin(model.moment_names, tested)
+    kept, long_run = mask & ~np.isin(model.moment_names, tested), model._covariance(method.cov)
 
     def difference() -> float:
         if kept.sum() < len(estimate):
             raise UndefinedError(_UNIDENTIFIED)
-        if isinstance(method.cov, Cluster) and (count := model._layout.n_clusters) <= mask.sum():
-            raise UndefinedError(f"too few clusters: {count:,} for {counted(mask.sum(), 'moment')}")
+        if counts := long_run.too_few_for(mask.sum()):
+            raise UndefinedError(f"too few {long_run.unit}s: {counts}")
         problem = model._problem(method)
 
-        def step(covariance: np.ndarray, used: np.ndarray) -> tuple[float, np.ndarray]:
+        def step(covariance: Array, used: np.ndarray) -> tuple[float, np.ndarray]:
             task = (np.asarray(covariance), used, estimate)
             value, s, status = run_once(_Step(), problem, task)
             if status != Status.OK:
@@ -139,7 +137,7 @@ def nonlinear_c_test(
 
 
 def _c_name(method: Method) -> str:
-    return "C" if method.homoskedastic else f"C ({method.cov._centring.removeprefix(', ')})"
+    return "C" if method.homoskedastic else f"C ({'centred' if method.center else 'uncentred'})"
 
 
 def _null(moments: tuple[str, ...], regressors: tuple[str, ...]) -> str:

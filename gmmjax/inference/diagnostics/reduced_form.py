@@ -5,12 +5,10 @@ from functools import cached_property
 
 import numpy as np
 
-from gmmjax.choices.covariances import Cluster, Homoskedastic
 from gmmjax.choices.method import Method
 from gmmjax.engine.algebra.linalg import pivot_tolerance
-from gmmjax.engine.arrays import Array, in_float64, namespace
-from gmmjax.engine.covariance import LongRun
-from gmmjax.errors import counted
+from gmmjax.engine.arrays import in_float64
+from gmmjax.engine.covariance.base import LongRun
 from gmmjax.inference.hypothesis import UndefinedError
 from gmmjax.models.linear.fit import one_set
 from gmmjax.models.linear.model import LinearIV, on_host
@@ -19,16 +17,6 @@ from gmmjax.models.linear.one_set import SingularCovarianceError, cholesky
 #: A column of mean square 1 that has less than this left is rounding error.
 NOTHING_LEFT = 1e-20
 TOLERANCE = pivot_tolerance(np.dtype(float))
-
-
-def corrected_nobs(
-    model: LinearIV, method: Method, nobs: Array, n_columns: Array, n_clusters: Array
-) -> Array:
-    """What stands for n in the Wald statistic of a regression on ``n_columns`` and the controls."""
-    left = nobs - n_columns - len(model._names.controls) - model._n_absorbed
-    if not isinstance(method.cov, Cluster):
-        return left
-    return (left + model._n_nested) * nobs / (nobs - 1) * (1 - 1 / n_clusters)
 
 
 @dataclass(frozen=True)
@@ -54,8 +42,8 @@ class ReducedForm:
     @classmethod
     @in_float64
     def of(cls, model: LinearIV, mask: np.ndarray, method: Method, perfect_fit: bool) -> "ReducedForm":
-        model = model if namespace(model) is np else on_host(model)
-        sample = model._sample(method)
+        model = on_host(model)
+        sample = model._fit_inputs(method)
         (data, triangle), rows = one_set(sample, mask), sample.rows
         z_scale = np.diag(rows.to_instruments[: len(mask), data.n_controls :])[mask]
         return cls(
@@ -63,12 +51,12 @@ class ReducedForm:
             method=method,
             instruments=model._names.of_mask(mask),
             z=np.ascontiguousarray(data.z[:, : data.k]),
-            w=rows.w,
+            w=np.asarray(rows.w),
             long_run=sample.long_run,
             to_instruments=np.linalg.inv(triangle) / z_scale[:, None],
-            x_scale=rows.x_scale,
-            origin=rows.to_coefficients[-data.p :, -1],
-            unit=rows.y_scale / rows.x_scale,
+            x_scale=np.asarray(rows.x_scale),
+            origin=np.asarray(rows.to_coefficients[-data.p :, -1]),
+            unit=np.asarray(rows.y_scale / rows.x_scale),
             perfect_fit=perfect_fit,
         )
 
@@ -87,10 +75,6 @@ class ReducedForm:
     @cached_property
     def nobs(self) -> int:
         return int(self.model.nobs)
-
-    @cached_property
-    def n_clusters(self) -> float:
-        return float(self.long_run.n_clusters())
 
     @cached_property
     def zw(self) -> np.ndarray:
@@ -112,29 +96,28 @@ class ReducedForm:
 
     def classical_df(self, n_columns: int) -> int:
         """The residual degrees of freedom of a regression on ``n_columns`` and the controls."""
-        return self.nobs - n_columns - len(self.model._names.controls) - self.model._n_absorbed
+        return self.nobs - n_columns - len(self.model._names.controls) - self.long_run.n_absorbed
 
     def df(self, n_columns: int) -> int:
         """The denominator's degrees of freedom of an F test in that regression."""
-        clustered = isinstance(self.method.cov, Cluster)
-        return int(self.n_clusters) - 1 if clustered else self.classical_df(n_columns)
+        return self.long_run.residual_df(n_columns + len(self.model._names.controls))
 
     def corrected_nobs(self, n_columns: int) -> float:
-        return corrected_nobs(self.model, self.method, self.nobs, n_columns, self.n_clusters)
+        return float(self.long_run.corrected_nobs(n_columns + len(self.model._names.controls)))
 
     def covariance(self, errors: np.ndarray, z: np.ndarray | None = None, center: bool = False) -> np.ndarray:
         """S of the moments ``z * errors[:, a]``, shape (r, k, r, k) for ``errors`` (n, r)."""
         z = self.z if z is None else z
         (n, r), k = errors.shape, z.shape[1]
-        if isinstance(self.method.cov, Homoskedastic):
+        if self.method.homoskedastic:
             s = np.kron(errors.T @ errors, z.T @ z) / self.nobs**2
         else:
-            s = self.long_run.centred(center)((errors[:, :, None] * z[:, None]).reshape(n, -1))
+            s = np.asarray(self.long_run.centred(center)((errors[:, :, None] * z[:, None]).reshape(n, -1)))
         return s.reshape(r, k, r, k)
 
     def whitener(self, errors: np.ndarray, z: np.ndarray | None = None, center: bool = False) -> np.ndarray:
         """A with A'A the inverse of S, for the moments ``z * errors``. ``z`` is orthonormal."""
-        self.require_clusters(self.k if z is None else z.shape[1])
+        self.require_units(self.k if z is None else z.shape[1])
         size = errors @ errors / self.nobs
         if size <= NOTHING_LEFT:
             raise UndefinedError("the instruments leave no residual")
@@ -151,11 +134,9 @@ class ReducedForm:
         basis, lengths, _ = np.linalg.svd(columns, full_matrices=False)
         return basis[:, lengths**2 > TOLERANCE * self.nobs] * np.sqrt(self.nobs)
 
-    def require_clusters(self, n_moments: int) -> None:
-        if self.n_clusters <= n_moments:
-            raise UndefinedError(
-                f"too few clusters: {int(self.n_clusters):,} for {counted(n_moments, 'moment')}"
-            )
+    def require_units(self, n_moments: int) -> None:
+        if counts := self.long_run.too_few_for(n_moments):
+            raise UndefinedError(f"too few {self.long_run.unit}s: {counts}")
 
     def require_errors(self) -> None:
         if self.perfect_fit:

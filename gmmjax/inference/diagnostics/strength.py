@@ -6,7 +6,6 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from gmmjax.choices.estimators import LIML
 from gmmjax.criteria.stock_yogo import critical_value
 from gmmjax.inference.diagnostics.reduced_form import (
     NOTHING_LEFT,
@@ -66,8 +65,7 @@ class StrengthTest:
 
 def judged_estimator(form: ReducedForm) -> str:
     """Critical values are known for LIML and 2SLS alone, and every other estimator gets those of 2SLS."""
-    estimator = form.method.estimator
-    return "LIML" if isinstance(estimator, LIML) and not estimator.fuller else "2SLS"
+    return "LIML" if form.method.is_liml and not form.method.fuller else "2SLS"
 
 
 def first_stage_f(form: ReducedForm, j: int) -> HypothesisTest:

@@ -8,11 +8,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from gmmjax.choices.covariances import HAC, Cluster
+from gmmjax.choices.covariances import HAC, Covariance
 from gmmjax.choices.estimators import TwoSLS
 from gmmjax.choices.method import Method
 from gmmjax.choices.validation import one_of, whole_number
 from gmmjax.engine.arrays import Array, is_traced, namespace
+from gmmjax.engine.covariance.lookup import kind_of
 from gmmjax.engine.sampling.resampling import Blocks, Clusters
 from gmmjax.errors import InputError, Message, Option, Spelled, counted
 from gmmjax.models.base import Model, as_model
@@ -33,13 +34,17 @@ def real_data(value: Any, refusal: str) -> Model:
     return jax.device_get(model._resampled(np.arange(model.nobs), model._layout))
 
 
+def dependence_of(cov: Covariance | None) -> str | None:
+    return None if cov is None else kind_of(cov).dependence
+
+
 def units_of(model: Model, cov: Any, by: str | None) -> str:
     """The user's choice; else what the covariance takes as dependent, or else what the model was given."""
     layout = model._layout
     if by is not None:
         one_of("value of by", by, UNITS)
-    elif isinstance(cov, Cluster | HAC):
-        by = "clusters" if isinstance(cov, Cluster) else "time"
+    elif dependence := dependence_of(cov):
+        by = dependence
     else:
         by = "clusters" if layout.clusters is not None else "time" if layout.periods is not None else "rows"
     if by == "clusters" and layout.clusters is None:
@@ -53,7 +58,7 @@ def units_of(model: Model, cov: Any, by: str | None) -> str:
 
 def dependence_note(by: str, cov: Any) -> str:
     """A warning where ``by`` breaks up what the covariance takes as dependent."""
-    needed = "clusters" if isinstance(cov, Cluster) else "time" if isinstance(cov, HAC) else by
+    needed = dependence_of(cov) or by
     if by == needed:
         return ""
     return Message(
@@ -71,9 +76,9 @@ class Population:
     model: Model
     scheme: Blocks | Clusters
     #: R in the QR factors of a linear model's controls; ``None`` if they cannot become collinear.
-    control_root: Array
+    control_root: Array | None
     #: True gives the data themselves, so that one compilation serves them and the resamples.
-    original: Array
+    original: Array | np.bool
 
 
 class Resampling(NamedTuple):
@@ -110,7 +115,7 @@ class Resampling(NamedTuple):
 
 
 def resample(key: Array, source: Population) -> Model:
-    rows, layout = source.scheme.draw(key, source.model._layout, source.original)
+    rows, layout = source.scheme.draw(key, source.model._layout, jnp.asarray(source.original))
     model = source.model._resampled(rows, layout)
     if source.control_root is None:
         return model
@@ -133,10 +138,10 @@ def _block_length(model: Model, cov: Any, given: int | None) -> int:
     return int(given)
 
 
-def _control_root(model: Model) -> Array:
+def _control_root(model: Model) -> Array | None:
     if not isinstance(model, LinearIV) or (model.exog == model.exog[0]).all():
         return None
-    return np.linalg.qr(model.exog, mode="r")
+    return np.linalg.qr(np.asarray(model.exog), mode="r")
 
 
 def _with_absent_controls(model: LinearIV, root: Array) -> LinearIV:
@@ -149,7 +154,7 @@ def _with_absent_controls(model: LinearIV, root: Array) -> LinearIV:
     kept, directions = jnp.linalg.eigh(basis.T @ basis)
     extra = jnp.where(kept[:, None] < _ABSENT, directions.T @ root, 0)
 
-    def padded(values: Array) -> Array:
+    def padded(values: Array | None) -> Array | None:
         return None if values is None else jnp.pad(values, ((0, m), (0, 0))[: values.ndim])
 
     present = jnp.ones(len(controls)) if layout.present is None else layout.present

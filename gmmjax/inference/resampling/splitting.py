@@ -7,14 +7,14 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from gmmjax.choices.covariances import HAC, Homoskedastic
+from gmmjax.choices.covariances import Homoskedastic
 from gmmjax.choices.estimators import TwoSLS
 from gmmjax.choices.method import Method
 from gmmjax.choices.validation import one_of, probability, seed_number, whole_number
-from gmmjax.engine.arrays import Array, is_traced, namespace
-from gmmjax.engine.covariance import Layout
+from gmmjax.engine.arrays import Array, Numeric, is_traced, namespace
+from gmmjax.engine.covariance.layout import Layout
 from gmmjax.errors import InputError, Option, counted, quoted
-from gmmjax.inference.resampling.bootstrap import UNITS, units_of
+from gmmjax.inference.resampling.bootstrap import UNITS, dependence_of, units_of
 from gmmjax.models.base import Model
 from gmmjax.models.inputs.collinearity import triangle_of
 from gmmjax.models.linear.checks import LEAST_LEFT
@@ -63,16 +63,15 @@ class Splitter:
                 "jax.numpy, and do not split a resample."
             )
         by = units_of(model, cov, "time" if self.gap is not None else self.by)
-        periods = np.arange(n) if layout.periods is None else layout.periods
+        periods = np.arange(n) if layout.periods is None else np.asarray(layout.periods)
         if by == "time":
             first, second = self._in_time(periods, cov)
         else:
-            first = self._at_random(np.arange(n) if by == "rows" else layout.clusters)
+            first = self._at_random(np.arange(n) if by == "rows" else np.asarray(layout.clusters))
             second = ~first
-        if layout.periods is None and not isinstance(cov, HAC):
-            periods = None
+        timed = layout.periods is not None or dependence_of(cov) == "time"
         rows = (np.flatnonzero(first), np.flatnonzero(second))
-        models = (_part(model, *named, periods) for named in zip(PARTS, rows, strict=True))
+        models = (_part(model, *named, periods if timed else None) for named in zip(PARTS, rows, strict=True))
         return Split(by, rows, tuple(models))
 
     def _at_random(self, units: np.ndarray) -> np.ndarray:
@@ -101,7 +100,7 @@ def held_out_method(cov: Any) -> Method:
     return Method(TwoSLS(), replace(cov, center=False))
 
 
-def has_independent_controls(model: Model) -> Array:
+def has_independent_controls(model: Model) -> Numeric:
     """For a traced part, which cannot drop the controls that it lacks."""
     if not isinstance(model, LinearIV) or not model._names.controls:
         return True
@@ -109,7 +108,7 @@ def has_independent_controls(model: Model) -> Array:
     return (left > LEAST_LEFT * jnp.linalg.norm(model.exog, axis=0)).all()
 
 
-def _part(model: Model, name: str, rows: np.ndarray, periods: Array) -> Model:
+def _part(model: Model, name: str, rows: np.ndarray, periods: Array | None) -> Model:
     _require_rows(model, name, len(rows), 0)
     layout = Layout()
     if model._layout.clusters is not None:

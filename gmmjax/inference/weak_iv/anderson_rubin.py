@@ -56,7 +56,7 @@ def anderson_rubin_intervals(form: ReducedForm, j: int, level: float) -> Interva
     form.require_errors()
     df, df_denom = form.k - form.p + 1, _df_denom(form)
     critical = chi2_quantile(level, df) if df_denom is None else df * fdtri(df, df_denom, level)
-    bound = critical / form.corrected_nobs(form.k)
+    bound = float(critical) / form.corrected_nobs(form.k)
     if not form.method.homoskedastic:
         if form.p > 1:
             raise UndefinedError(_SUBVECTOR)
@@ -73,7 +73,7 @@ def stock_wright_test(form: ReducedForm, null: Mapping[str, float]) -> Hypothesi
     def score() -> float:
         form.require_errors()
         v = null_weights(form, null)
-        return form.nobs * form.distance(form.zw @ v, form.w @ v, center=_centred(form))
+        return form.nobs * form.distance(form.zw @ v, form.w @ v, center=form.method.center)
 
     return attempted_test(STOCK_WRIGHT, score, form.k, in_words(null))
 
@@ -81,15 +81,15 @@ def stock_wright_test(form: ReducedForm, null: Mapping[str, float]) -> Hypothesi
 def stock_wright_intervals(form: ReducedForm, level: float) -> Intervals:
     """For one regressor."""
     form.require_errors()
-    bound = chi2_quantile(level, form.k) / form.nobs
+    bound = float(chi2_quantile(level, form.k)) / form.nobs
     if form.method.homoskedastic:
         return nonpositive(form.zw.T @ form.zw - bound * form.ww)
-    return _inverted(form, form.w, _centred(form), bound)
+    return _inverted(form, form.w, form.method.center, bound)
 
 
 def _inverted(form: ReducedForm, errors: np.ndarray, center: bool, bound: float) -> Intervals:
     """Where g' S^-1 g is at most ``bound``."""
-    form.require_clusters(form.k)
+    form.require_units(form.k)
     covariance, sizes = form.covariance(errors, center=center), errors.T @ errors / form.nobs
 
     def accepts(theta: float) -> bool:
@@ -100,12 +100,8 @@ def _inverted(form: ReducedForm, errors: np.ndarray, center: bool, bound: float)
         return bool(np.sum((whiten @ form.zw @ v) ** 2) <= bound)
 
     accepts(0.0)  # A singular S has no boundary to look for: this says so.
-    return accepted_between(boundary(form.zw, covariance, bound), accepts)
-
-
-def _centred(form: ReducedForm) -> bool:
-    return getattr(form.method.cov, "center", False)
+    return accepted_between(np.asarray(boundary(form.zw, covariance, bound)), accepts)
 
 
 def _df_denom(form: ReducedForm) -> int | None:
-    return form.df(form.k) if getattr(form.method.estimator, "small_sample", False) else None
+    return form.df(form.k) if form.method.small_sample else None

@@ -6,12 +6,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax.custom_batching import sequential_vmap
 
-from gmmjax.choices.covariances import Cluster
 from gmmjax.engine.algebra import linalg
 from gmmjax.engine.arrays import Array, chi2_quantile
 from gmmjax.engine.linear.statistics import LinearStatistics
 from gmmjax.engine.problem import Problem
-from gmmjax.inference.diagnostics.reduced_form import corrected_nobs
 from gmmjax.inference.interval import Chosen, Interval
 from gmmjax.inference.weak_iv.inversion import boundary
 from gmmjax.inference.weak_iv.stock_wright import s_statistic
@@ -29,7 +27,13 @@ class AndersonRubin(Interval):
 
 
 def ar_measures(
-    model: Model, problem: Problem, mask: Array, truth: Array, level: float, *, restricted: bool = False
+    model: Model,
+    problem: Problem,
+    mask: Array,
+    truth: Array | None,
+    level: float,
+    *,
+    restricted: bool = False,
 ) -> dict[str, Array]:
     """The measures of the set on the moments in ``mask`` (k,). ``problem`` is the model's; all may be traced.
 
@@ -49,7 +53,12 @@ def ar_measures(
 
 
 def _linear(
-    model: LinearIV, problem: LinearStatistics, mask: Array, truth: Array, level: float, restricted: bool
+    model: LinearIV,
+    problem: LinearStatistics,
+    mask: Array,
+    truth: Array | None,
+    level: float,
+    restricted: bool,
 ) -> dict[str, Array]:
     p, k = problem.n_params, problem.n_moments
     # Kept controls are orthogonal to the other columns, so to leave them out is to partial them out.
@@ -71,7 +80,9 @@ def _linear(
         rows = model._standardized(problem.method)
         errors = rows.w if restricted else rows.w - rows.z @ slopes
         if restricted:
-            nobs = corrected_nobs(model, problem.method, problem.nobs, 0, np.inf)
+            nobs = problem.nobs - problem.n_exogenous
+            if model._covariance(problem.method.cov).dependence == "clusters":
+                nobs = (nobs + model._n_nested) * problem.nobs / (problem.nobs - 1)
             bound = (_chi2_critical(level, mask) / nobs).astype(zw.dtype)
         scores = errors[:, :, None] * (rows.z * mask)[:, None]
         long_run = model._long_run(problem.method, rows)
@@ -89,7 +100,7 @@ def _linear(
             return measures
         # A batched LAPACK call waits on the CPU's thread pool, and deadlocks if other tasks fill the pool.
         ends = sequential_vmap(boundary)(zw, covariance, bound, mask)
-        unbounded = accepts(jnp.eye(2, dtype=zw.dtype)[0])
+        unbounded = jnp.asarray(accepts(jnp.eye(2, dtype=zw.dtype)[0]))
         empty, width = jnp.isinf(ends[0]), jnp.where(jnp.isinf(ends[1::2]), 0, ends[1::2] - ends[::2]).sum()
     return measures | {
         "ar_width": jnp.where(unbounded, jnp.inf, width * unit[0]),
@@ -101,13 +112,13 @@ def _linear(
 def _bound(model: LinearIV, problem: LinearStatistics, mask: Array, level: float) -> Array:
     """The largest g'S^-1 g that the test accepts, with S from the reduced form's residuals over n."""
     sizes = np.arange(1, len(mask) + 1)
-    critical, df = chi2_quantile(level, sizes), model._small_sample(problem.method)[1]
-    clustered = isinstance(problem.method.cov, Cluster)
-    if df is not None:
+    critical, long_run = chi2_quantile(level, sizes), model._covariance(problem.method.cov)
+    m = len(model._names.controls)
+    if model._small_sample(problem.method)[1] is not None:
         from scipy.special import fdtri
 
-        critical = sizes * fdtri(sizes, df if clustered else df + problem.n_params - sizes, level)
-    nobs = corrected_nobs(model, problem.method, problem.nobs, mask.sum(), problem.n_clusters)
+        critical = sizes * fdtri(sizes, [long_run.residual_df(m + size) for size in sizes.tolist()], level)
+    nobs = long_run.corrected_nobs(m + mask.sum())
     return (_by_size(critical, mask) / nobs).astype(problem.zw.dtype)
 
 
@@ -115,5 +126,5 @@ def _chi2_critical(level: float, mask: Array) -> Array:
     return _by_size(chi2_quantile(level, np.arange(1, len(mask) + 1)), mask)
 
 
-def _by_size(table: np.ndarray, mask: Array) -> Array:
+def _by_size(table: Array, mask: Array) -> Array:
     return jnp.asarray(table)[mask.sum() - 1]

@@ -10,13 +10,13 @@ from itertools import pairwise
 
 import numpy as np
 
-from gmmjax.engine.arrays import Array, namespace
+from gmmjax.engine.arrays import Array, Numeric, namespace
 
 Intervals = list[tuple[float, float]]
 WHOLE_LINE: Intervals = [(-math.inf, math.inf)]
 
 
-def boundary(moments: Array, covariance: Array, bound: Array, mask: Array = None) -> Array:
+def boundary(moments: Array, covariance: Array, bound: Numeric, mask: Array | None = None) -> Array:
     """Every theta at which ``g' S^-1 g`` crosses ``bound``, in order, padded with infinity to length 2k.
 
     ``moments`` is Z'[x y] / n, shape (k, 2), and ``covariance`` (2, k, 2, k) is that of its columns. The

@@ -16,7 +16,6 @@ import numpy as np
 import pandas as pd
 from jax import lax
 
-from gmmjax.choices.covariances import Cluster
 from gmmjax.choices.estimators import TwoSLS
 from gmmjax.choices.method import Method
 from gmmjax.choices.validation import probability
@@ -24,7 +23,7 @@ from gmmjax.engine.algebra import linalg
 from gmmjax.engine.arrays import Array, chi2_sf, in_float64
 from gmmjax.engine.problem import Problem
 from gmmjax.engine.runtime.devices import run_once
-from gmmjax.errors import InputError, counted, quoted, unknown_name
+from gmmjax.errors import InputError, quoted, unknown_name
 from gmmjax.inference.hypothesis import HypothesisTest, chi2_test, undefined_test
 from gmmjax.inference.weak_iv.inversion import Intervals
 from gmmjax.inference.weak_iv.null_values import in_words, null_values
@@ -108,11 +107,10 @@ def projection(points: pd.DataFrame, name: str) -> Intervals:
 @in_float64
 def _statistics(model: Model, mask: np.ndarray, method: Method, points: np.ndarray) -> np.ndarray:
     problem, size = model._problem(Method(TwoSLS(), method.cov)), int(mask.sum())
-    if isinstance(method.cov, Cluster) and model._layout.n_clusters <= size:
-        raise InputError(
-            f"Too few clusters: {counted(model._layout.n_clusters, 'cluster')} for "
-            f"{counted(size, 'moment')}. The S statistic needs more clusters than moments."
-        )
+    long_run = model._covariance(method.cov)
+    if counts := long_run.too_few_for(size):
+        units = f"{long_run.unit}s"
+        raise InputError(f"Too few {units}: {counts}. The S statistic needs more {units} than moments.")
     floats = int(model.nobs) * len(mask)
     block = max(1, min(len(points), _BLOCK_FLOATS // floats))
     padded = np.pad(points, ((0, -len(points) % block), (0, 0)), mode="edge")

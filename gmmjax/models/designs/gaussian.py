@@ -9,7 +9,7 @@ import numpy as np
 
 from gmmjax.choices.method import Method
 from gmmjax.engine.arrays import Array, is_traced, namespace
-from gmmjax.engine.covariance import Layout
+from gmmjax.engine.covariance.layout import Layout
 from gmmjax.engine.linear.standardize import Columns, Standardized, standardize
 from gmmjax.engine.sampling.wishart import bartlett_factor, orthonormal_frame
 from gmmjax.errors import InputError, unknown_name

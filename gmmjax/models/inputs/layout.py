@@ -8,7 +8,7 @@ import pandas as pd
 from pandas.api import types
 
 from gmmjax.engine.arrays import is_traced
-from gmmjax.engine.covariance import Layout
+from gmmjax.engine.covariance.layout import Layout
 from gmmjax.errors import InputError, Option, counted
 from gmmjax.models.inputs.columns import as_series, is_text, looks_numeric, numbers
 
@@ -25,13 +25,13 @@ def layout_of(clusters: Any, time: Any) -> tuple[Layout, tuple[str, ...]]:
     if n_clusters == 1:
         raise InputError("Every row is in the same cluster. A clustered covariance needs several.")
     if time is None:
-        return Layout(clusters=codes, n_clusters=n_clusters), ()
+        return Layout(clusters=codes, n_clusters=n_clusters, counted=not is_traced(codes)), ()
     if is_traced(time):
         raise InputError(
             "time fixes array shapes, so it cannot be traced. Build it with NumPy, not jax.numpy."
         )
     periods, notes = _periods(as_series(time, "time"))
-    return Layout(codes, periods, n_clusters=n_clusters, n_periods=int(periods.max()) + 1), notes
+    return Layout(codes, periods, None, n_clusters, int(periods.max()) + 1, not is_traced(codes)), notes
 
 
 def group_codes(labels: Any, role: str) -> tuple[Any, int]:

@@ -11,7 +11,7 @@ from gmmjax.choices.method import Method
 from gmmjax.choices.validation import name_tuple
 from gmmjax.engine.arrays import Array, is_traced, namespace
 from gmmjax.engine.averaging.valid_and_full import Doubtful
-from gmmjax.engine.covariance import Layout
+from gmmjax.engine.covariance.layout import Layout
 from gmmjax.engine.linear.standardize import Columns
 from gmmjax.engine.subsets.space import Positions, mask_of
 from gmmjax.errors import InputError, quoted, unknown_name
@@ -70,7 +70,6 @@ class CombinedIV(LinearIV):
         self._base, self._names = model, replace(model._names, moments=moments, groups=())
         for name in ("_layout", "_effects", "_n_absorbed", "_n_nested", "_facts", "_closed_gaps", "notes"):
             setattr(self, name, getattr(model, name))
-        self._uncounted_clusters = model._uncounted_clusters
         if not is_traced(self.nobs):
             check_counts(self._names, int(self.nobs), self._n_absorbed)
         if namespace(self) is np:
@@ -94,7 +93,7 @@ class CombinedIV(LinearIV):
 
     def _in_ingredients(self, valid: Positions, method: Method) -> tuple[np.ndarray, Doubtful] | None:
         """The valid mask and the doubtful moments in the base model's problem, if it gives our fits."""
-        own_statistics = getattr(method.cov, "bandwidth", 1) is None
+        own_statistics = self._covariance(method.cov).needs_pilot
         if (
             max(valid) >= len(self._kept)
             or own_statistics

@@ -49,7 +49,7 @@ def _descend(data: OneSet, v: np.ndarray, errors: np.ndarray) -> tuple[float, np
     """
     from scipy.optimize import minimize
 
-    def on_chart(step: np.ndarray, origin: np.ndarray, tangents: np.ndarray) -> tuple[float, np.ndarray]:
+    def at_step(step: np.ndarray, origin: np.ndarray, tangents: np.ndarray) -> tuple[float, np.ndarray]:
         value, gradient = _objective(data, origin + tangents @ step)
         return value, gradient @ tangents
 
@@ -58,9 +58,9 @@ def _descend(data: OneSet, v: np.ndarray, errors: np.ndarray) -> tuple[float, np
         length = v @ data.ww @ v
         tangents = errors - np.outer(v, v @ data.ww @ errors) / length
         start = np.zeros(errors.shape[1])
-        found = minimize(on_chart, start, (v, tangents), "BFGS", jac=True, options={"gtol": EPS**0.55})
+        found = minimize(at_step, start, (v, tangents), "BFGS", jac=True, options={"gtol": EPS**0.55})
         v = v + tangents @ found.x
-        # Far out on the chart every gradient is small, so smallness there proves nothing.
+        # As theta diverges every gradient becomes small, so a small one there proves nothing.
         near = v @ data.ww @ v < 4 * length
         if near and np.linalg.norm(found.jac) <= EPS**0.35 * np.sqrt(1 + found.fun):
             return found.fun, v

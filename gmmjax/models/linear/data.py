@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from gmmjax.engine.arrays import Array, is_traced
-from gmmjax.engine.covariance import Layout
+from gmmjax.engine.covariance.layout import Layout
 from gmmjax.engine.linear.standardize import Columns
 from gmmjax.errors import InputError, counted
 from gmmjax.models.base import Names

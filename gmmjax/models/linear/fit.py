@@ -5,23 +5,22 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gmmjax.choices.covariances import HAC, Cluster
-from gmmjax.choices.estimators import CUE, LIML, Iterated, TwoStep, first_weight_of
 from gmmjax.choices.method import Method
 from gmmjax.engine.algebra.linalg import pivot_tolerance
-from gmmjax.engine.covariance import LongRun
-from gmmjax.engine.linear.standardize import Standardized, first_step_covariance
+from gmmjax.engine.arrays import Array
+from gmmjax.engine.covariance.base import LongRun
+from gmmjax.engine.estimators import run_estimator
+from gmmjax.engine.linear.standardize import Standardized
 from gmmjax.errors import EstimationError, InputError, Message, Option, counted, quoted
 from gmmjax.models.base import Estimates, Names
 from gmmjax.models.inputs.collinearity import dependence, triangle_of
 from gmmjax.models.linear.checks import require_enough_instruments
-from gmmjax.models.linear.cue import continuously_updated
 from gmmjax.models.linear.one_set import EPS, OneSet, SingularCovarianceError, Step
+from gmmjax.models.linear.steps import HostSteps
+from gmmjax.models.units import check_units
 
 #: Residuals below this share of y are rounding error.
 _PERFECT_FIT = 1e-13
-#: With fewer clusters than this, clustered standard errors are known to run small.
-_FEW_CLUSTERS = 30
 
 
 class FitInputs(NamedTuple):
@@ -30,10 +29,10 @@ class FitInputs(NamedTuple):
     rows: Standardized
     long_run: LongRun
     names: Names
-    nobs: int
     #: The root mean square of y.
     y_size: float
-    n_absorbed: int
+    #: The inverse of the first-step weight, or ``None`` for that of 2SLS.
+    first: Array | None
 
 
 class _Solution(NamedTuple):
@@ -45,27 +44,26 @@ class _Solution(NamedTuple):
 
 def fit_one_set(sample: FitInputs, mask: np.ndarray, method: Method) -> Estimates:
     """The fit without small-sample scaling."""
-    rows, n = sample.rows, sample.nobs
+    rows, n = sample.rows, int(sample.long_run.nobs)
     data, triangle = one_set(sample, mask)
-    notes = _check_clusters(data, method)
+    notes = _check_units(data, method)
     if rows.y_scale <= _PERFECT_FIT * sample.y_size or not rows.w[:, -1].any():
         order = data.p + data.n_controls
         solution = _Solution(np.zeros(order), np.zeros((order, order)), np.nan)
         notes += ("The model fits perfectly, so the standard errors are 0 and no test is defined.",)
     elif method.is_k_class:
-        solution = _homoskedastic(data, method, sample.n_absorbed)
+        solution = _homoskedastic(data, method)
     else:
         solution = _weighted(data, method, *_first_step(data, method, sample, mask, triangle))
 
-    to_user = rows.to_coefficients[:, :-1]
+    to_user, origin = np.asarray(rows.to_coefficients[:, :-1]), np.asarray(rows.to_coefficients[:, -1])
     cov = to_user @ solution.variance @ to_user.T / n
-    centring = "centred" if getattr(method.cov, "center", False) else "uncentred"
     return Estimates(
-        params=to_user @ solution.theta + rows.to_coefficients[:, -1],
+        params=to_user @ solution.theta + origin,
         cov=(cov + cov.T) / 2,
         j_stat=solution.j_stat if data.k > data.p else 0.0,
-        j_name="Sargan" if method.homoskedastic else f"Hansen J ({centring})",
-        bandwidth=float(sample.long_run.bandwidth) if isinstance(method.cov, HAC) else None,
+        j_name=sample.long_run.j_name,
+        bandwidth=sample.long_run.reported_bandwidth,
         kappa=solution.kappa,
         notes=notes,
     )
@@ -73,14 +71,14 @@ def fit_one_set(sample: FitInputs, mask: np.ndarray, method: Method) -> Estimate
 
 def one_set(sample: FitInputs, mask: np.ndarray) -> tuple[OneSet, np.ndarray]:
     """The set's rows, if they identify the model, and the R that maps its basis back to ``rows.z``."""
-    rows, names, n = sample.rows, sample.names, sample.nobs
+    rows, names, n = sample.rows, sample.names, int(sample.long_run.nobs)
     chosen, p = names.of_mask(mask), len(names.params)
     require_enough_instruments(len(chosen), names.params)
     instruments = rows.z[:, mask]
     triangle = triangle_of(instruments) / np.sqrt(n)
     if (redundant := np.diag(triangle) ** 2 <= pivot_tolerance(triangle.dtype)).any():
         j = int(redundant.argmax())
-        given = ", given the controls" if names.controls or sample.n_absorbed else ""
+        given = ", given the controls" if names.controls or sample.long_run.n_absorbed else ""
         raise InputError(
             f"The instruments are collinear{given}: {dependence(triangle, j, j, chosen)}. Leave one of them "
             "out."
@@ -101,44 +99,26 @@ def one_set(sample: FitInputs, mask: np.ndarray) -> tuple[OneSet, np.ndarray]:
     return data, triangle
 
 
-def _check_clusters(data: OneSet, method: Method) -> tuple[str, ...]:
-    if not isinstance(method.cov, Cluster):
-        return ()
-    count, k, m = data.long_run.layout.n_clusters, data.k, data.n_controls
-    counts = (
-        f"{counted(count, 'cluster')} for {counted(k + m, 'moment')} "
-        f"({counted(k, 'instrument')} and {counted(m, 'control')})"
+def _check_units(data: OneSet, method: Method) -> tuple[str, ...]:
+    k, m = data.k, data.n_controls
+    moments = f"{counted(k + m, 'moment')} ({counted(k, 'instrument')} and {counted(m, 'control')})"
+    inverted = (
+        (k, "instruments") if replace(method, keep_controls=False).partials_controls else (k + m, "moments")
     )
-    needed, what = data.p, "endogenous regressors"
-    if isinstance(method.estimator, TwoStep | Iterated | CUE):
-        partialled = replace(method, keep_controls=False).partials_controls
-        needed, what = (k, "instruments") if partialled else (k + m, "moments")
-    if count <= needed:
-        advice = (
-            Message(", use fewer instruments, or use ", Option("estimator", "2sls")) if count > data.p else ""
-        )
-        raise InputError(
-            f"Too few clusters: {counts}. {method.estimator.label} needs more clusters than {what}. "
-            f"Cluster at a finer level",
-            advice,
-            ".",
-        )
-    if count <= k:
-        return (f"There are {counts}: too few for a J test, and for reliable standard errors.",)
-    return (f"With only {count} clusters, standard errors tend to be too small.",) * (count < _FEW_CLUSTERS)
+    fewer = Message("use fewer instruments, or use ", Option("estimator", "2sls"))
+    return check_units(data.long_run, method, moments, k, inverted, (data.p, "endogenous regressors"), fewer)
 
 
-def _k_class(data: OneSet, method: Method, n_absorbed: int) -> tuple[Step, np.ndarray, float | None]:
+def _k_class(data: OneSet, method: Method) -> tuple[Step, np.ndarray, float | None]:
     if not method.uses_liml_root:
         return *data.k_class(0), None
-    fuller = getattr(method.estimator, "fuller", 0)
-    excess = data.liml_excess() - fuller / (data.nobs - data.z.shape[1] - n_absorbed)
+    excess = data.liml_excess() - method.fuller / (data.nobs - data.z.shape[1] - data.long_run.n_absorbed)
     return *data.k_class(excess), 1 + excess
 
 
-def _homoskedastic(data: OneSet, method: Method, n_absorbed: int) -> _Solution:
-    step, bread, kappa = _k_class(data, method, n_absorbed)
-    if isinstance(method.estimator, CUE):
+def _homoskedastic(data: OneSet, method: Method) -> _Solution:
+    step, bread, kappa = _k_class(data, method)
+    if method.updates_continuously:
         # Homoskedastic CUE is LIML with GMM's variance.
         bread = data.k_class(0)[1]
     sigma2, g = data.sigma2(step.theta), data.zw @ np.append(-step.theta, 1)
@@ -148,11 +128,11 @@ def _homoskedastic(data: OneSet, method: Method, n_absorbed: int) -> _Solution:
 def _first_step(
     data: OneSet, method: Method, sample: FitInputs, mask: np.ndarray, triangle: np.ndarray
 ) -> tuple[Step, float | None]:
-    if method.starts_from_2sls:
-        step, _, kappa = _k_class(data, method, sample.n_absorbed)
+    if sample.first is None:
+        step, _, kappa = _k_class(data, method)
         return step, kappa
     used = np.append(mask, np.ones(data.n_controls, bool))
-    inverse = first_step_covariance(sample.rows, first_weight_of(method.estimator))[np.ix_(used, used)]
+    inverse = np.asarray(sample.first)[np.ix_(used, used)]
     # The weight may mix very different scales, so it is not rotated: the moments are rotated back to it.
     back = np.eye(len(inverse))
     back[: data.k, : data.k] = triangle.T
@@ -166,31 +146,6 @@ def _first_step(
 
 
 def _weighted(data: OneSet, method: Method, first: Step, kappa: float | None) -> _Solution:
-    estimator, theta = method.estimator, first.theta
-    if isinstance(estimator, CUE):
-        theta = continuously_updated(data, theta)
-        step, s = data.efficient(theta)
-        g = data.zw @ np.append(-theta, 1)
-        distance = g @ np.linalg.solve(s, g) if data.k > data.p else 0
-        return _Solution(theta, step.variance(s), float(data.nobs * distance))
-    if isinstance(estimator, TwoStep | Iterated):
-        if isinstance(estimator, Iterated):
-            theta = data.iterated(theta, estimator.max_steps)
-        step, s = data.efficient(theta)
-        outer = step
-        if method.cov_form == "final":
-            outer, s = data.efficient(step.theta)
-        elif method.cov_form == "sandwich":
-            s = data.covariance(step.theta)
-        return _Solution(step.theta, outer.variance(s), data.nobs * step.distance)
-
-    try:
-        step, s = data.efficient(theta)
-        j_stat = data.nobs * step.distance
-    except SingularCovarianceError:
-        s, j_stat = data.covariance(theta), np.nan
-    if isinstance(method.cov, Cluster) and data.long_run.layout.n_clusters <= data.k:
-        j_stat = np.nan
-    if isinstance(estimator, LIML):
-        s = data.covariance(theta, center=False)
-    return _Solution(theta, first.variance(s), j_stat, kappa)
+    estimate, variance, efficient = run_estimator(method.estimator, HostSteps(data, first, method.efficient))
+    j_stat = data.nobs * efficient.step.distance if data.k < data.long_run.rank_limit else np.nan
+    return _Solution(estimate.step.theta, np.asarray(variance), j_stat, kappa)

@@ -2,19 +2,25 @@
 
 import sys
 from dataclasses import replace
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import jax
 import numpy as np
 
-from gmmjax.choices.covariances import HAC, Cluster
 from gmmjax.choices.estimators import first_weight_of
 from gmmjax.choices.method import Method
 from gmmjax.engine.arrays import Array, is_traced, namespace
-from gmmjax.engine.covariance import Layout, LongRun
-from gmmjax.engine.linear.standardize import Columns, Standardized, pilot_moments, standardize
+from gmmjax.engine.covariance.base import LongRun
+from gmmjax.engine.covariance.layout import Layout
+from gmmjax.engine.linear.standardize import (
+    Columns,
+    Standardized,
+    first_step_covariance,
+    pilot_moments,
+    standardize,
+)
 from gmmjax.engine.linear.weighted import LinearProblem
-from gmmjax.errors import InputError, Message, Option, counted
+from gmmjax.errors import InputError, counted
 from gmmjax.models.base import Estimates, Model
 from gmmjax.models.inputs.absorb import degrees_of_freedom, nested_degrees
 from gmmjax.models.inputs.effects import Effects
@@ -65,13 +71,6 @@ class LinearIV(Model):
     #: Already weighted, and with absorbed effects taken out.
     _columns: Columns
     _effects: Effects | None = None
-    #: The degrees of freedom that absorbed effects cost, and how many of them are nested in the clusters.
-    _n_absorbed: int = 0
-    _n_nested: int = 0
-    #: Whether rows were dropped between others, with no time column to show it.
-    _closed_gaps: bool = False
-    #: Whether the cluster labels were traced, so that the layout only bounds their number.
-    _uncounted_clusters: bool = False
 
     def __init__(
         self,
@@ -133,7 +132,7 @@ class LinearIV(Model):
         self._columns, self._layout, self._effects = data.columns, data.layout, data.effects
         self._names, self.notes = data.names, data.notes
         self._n_absorbed, self._n_nested, self._facts = data.n_absorbed, data.n_nested, data.facts
-        self._closed_gaps, self._uncounted_clusters = data.closed_gaps, is_traced(data.layout.clusters)
+        self._closed_gaps = data.closed_gaps
 
     @property
     def y(self) -> Array:
@@ -159,7 +158,7 @@ class LinearIV(Model):
     def nobs(self) -> int:
         """The number of rows in use."""
         present = self._layout.present
-        return len(self._columns.y) if present is None else present.sum()
+        return len(self._columns.y) if present is None else cast(int, present.sum())
 
     def __repr__(self) -> str:
         names = self._names
@@ -168,7 +167,7 @@ class LinearIV(Model):
         )
         parts = [formula, *([] if is_traced(self.nobs) else [counted(int(self.nobs), "row")])]
         parts += [f"{name.lower()}: {value}" for name, value in self._facts]
-        if self._layout.n_clusters and not self._uncounted_clusters:
+        if self._layout.n_clusters and self._layout.counted:
             parts.append(counted(self._layout.n_clusters, "cluster"))
         return "\n".join([f"LinearIV({', '.join(parts)})", *self.notes])
 
@@ -177,49 +176,32 @@ class LinearIV(Model):
 
     def _long_run(self, method: Method, rows: Standardized) -> LongRun:
         """The S operator that every set shares; an automatic bandwidth comes from all the instruments."""
-        self._require_layout(method)
-        automatic = isinstance(method.cov, HAC) and method.cov.bandwidth is None
-        return LongRun.of(method.cov, self._layout, pilot_moments(rows) if automatic else None)
+        return self._covariance(method.cov).tuned(lambda: pilot_moments(rows))
+
+    def _first_covariance(self, method: Method, rows: Standardized) -> Array | None:
+        """The inverse of the first-step weight, or ``None`` for 2SLS. A subclass may have one of its own."""
+        weight, m, k = first_weight_of(method.estimator), len(self._names.controls), len(self.moment_names)
+        if not isinstance(weight, str) and len(weight) != m + k:
+            raise InputError(
+                f"first_weight is {len(weight)} x {len(weight)}, but must be {m + k} x {m + k}: "
+                f"{counted(m, 'control')} and then all {counted(k, 'instrument')}."
+            )
+        return None if method.starts_from_2sls else first_step_covariance(rows, weight)
 
     def _problem(self, method: Method) -> LinearProblem:
-        self._check_first_weight(method)
         rows = self._standardized(method)
-        return LinearProblem.of(rows, self.nobs, method, self._long_run(method, rows), self._n_absorbed)
-
-    def _sample(self, method: Method) -> FitInputs:
-        """What the host's fit of any set starts from."""
-        self._check_first_weight(method)
-        rows, n = self._standardized(method), int(self.nobs)
-        y_size = float(np.linalg.norm(self._columns.y) / np.sqrt(n))
-        return FitInputs(rows, self._long_run(method, rows), self._names, n, y_size, self._n_absorbed)
-
-    def _estimates(self, mask: np.ndarray, method: Method) -> Estimates:
-        if namespace(self) is not np:
-            return on_host(self)._estimates(mask, method)
-        found = fit_one_set(self._sample(method), np.asarray(mask, bool), method)
-        factor, df_resid = self._small_sample(method)
-        gaps = Message(
-            "HAC treats the rows on either side of a dropped row as neighbours. Pass ",
-            Option("time"),
-            " to count the gaps.",
+        return LinearProblem.of(
+            rows, method, self._long_run(method, rows), self._first_covariance(method, rows)
         )
-        notes = found.notes + (gaps,) * (self._closed_gaps and isinstance(method.cov, HAC))
-        return found._replace(cov=found.cov * factor, df_resid=df_resid, notes=notes)
 
-    def _small_sample(self, method: Method) -> tuple[float, int | None]:
-        if not getattr(method.estimator, "small_sample", False):
-            return 1.0, None
-        n = int(self.nobs)
-        left = n - len(self.param_names) - self._n_absorbed
-        if not isinstance(method.cov, Cluster):
-            return n / left, left
-        self._require_layout(method)
-        if self._uncounted_clusters:
-            raise InputError(
-                "small_sample needs the number of clusters. Build them with NumPy, not jax.numpy."
-            )
-        count = self._layout.n_clusters
-        return (n - 1) / (left + self._n_nested) * count / (count - 1), count - 1
+    def _fit_inputs(self, method: Method) -> FitInputs:
+        """What the host's fit of any set starts from."""
+        rows, y_size = self._standardized(method), float(np.linalg.norm(self._columns.y) / np.sqrt(self.nobs))
+        first = self._first_covariance(method, rows)
+        return FitInputs(rows, self._long_run(method, rows), self._names, y_size, first)
+
+    def _fit_one_set(self, mask: np.ndarray, method: Method) -> Estimates:
+        return fit_one_set(on_host(self)._fit_inputs(method), mask, method)
 
     def _resampled(self, rows: Array, layout: Layout) -> Self:
         xp = namespace(rows, layout.present, self._columns)
@@ -238,18 +220,11 @@ class LinearIV(Model):
         model._columns = linear_data.split_columns(values, self._names)
         return model
 
-    def _check_first_weight(self, method: Method) -> None:
-        weight = first_weight_of(method.estimator)
-        m, k = len(self._names.controls), len(self.moment_names)
-        if not isinstance(weight, str) and len(weight) != m + k:
-            raise InputError(
-                f"first_weight is {len(weight)} x {len(weight)}, but must be {m + k} x {m + k}: "
-                f"{counted(m, 'control')} and then all {counted(k, 'instrument')}."
-            )
-
 
 def on_host(model: LinearIV) -> LinearIV:
     """A plain model of NumPy arrays, from one that JAX made, such as a draw of ``GaussianIV``."""
+    if namespace(model) is np:
+        return model
     plain = object.__new__(LinearIV)
     vars(plain).update({name: value for name, value in vars(model).items() if hasattr(LinearIV, name)})
     plain._columns = Columns(*(np.asarray(part, dtype=float) for part in model._columns))

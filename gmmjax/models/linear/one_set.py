@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gmmjax.choices.covariances import Homoskedastic
 from gmmjax.engine.algebra.linalg import pivot_tolerance
-from gmmjax.engine.covariance import LongRun
+from gmmjax.engine.arrays import Array
+from gmmjax.engine.covariance.base import LongRun, Spherical
 from gmmjax.errors import EstimationError, Option
 
 EPS = float(np.finfo(float).eps)
@@ -64,10 +64,10 @@ class OneSet:
 
     def covariance(self, theta: np.ndarray, center: bool | None = None) -> np.ndarray:
         """S at theta; ``center`` overrides the method's centring."""
-        if isinstance(self.long_run.cov, Homoskedastic):
+        if isinstance(self.long_run, Spherical):
             return self.sigma2(theta) * np.eye(self.z.shape[1])
         long_run = self.long_run if center is None else self.long_run.centred(center)
-        return long_run(self.z * (self.w @ np.append(-theta, 1))[:, None])
+        return np.asarray(long_run(self.z * (self.w @ np.append(-theta, 1))[:, None]))
 
     def weighted(self, s: np.ndarray, floor: float = 0, zw: np.ndarray | None = None) -> Step:
         """Minimise g' s^-1 g.
@@ -132,7 +132,7 @@ class OneSet:
         )
 
 
-def cholesky(matrix: np.ndarray, floor: float | np.ndarray) -> np.ndarray:
+def cholesky(matrix: Array, floor: float | np.ndarray) -> np.ndarray:
     """The lower factor, provided that every pivot is above ``floor``."""
     try:
         factor = np.linalg.cholesky(matrix)

@@ -2,23 +2,22 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import numpy as np
 
-from gmmjax.choices.covariances import HAC, Cluster, Robust
-from gmmjax.choices.estimators import LIML, first_weight_of
+from gmmjax.choices.estimators import first_weight_of
 from gmmjax.choices.method import Method
 from gmmjax.choices.validation import name_tuple
 from gmmjax.engine.arrays import Array, is_traced, namespace
-from gmmjax.engine.covariance import Layout, LongRun
+from gmmjax.engine.covariance.layout import Layout
 from gmmjax.engine.nonlinear.moments import Moments
 from gmmjax.engine.nonlinear.pilot import FindPilot
 from gmmjax.engine.nonlinear.problem import NonlinearProblem
 from gmmjax.engine.nonlinear.steps import Steps
 from gmmjax.engine.runtime.devices import run_once
 from gmmjax.engine.solvers.levenberg import Bounds
-from gmmjax.errors import InputError, Message, Option, counted, quoted
+from gmmjax.errors import InputError, Option, counted, quoted
 from gmmjax.models.base import Estimates, Model, Names
 from gmmjax.models.nonlinear.fit import fit_one_set, require_enough_moments
 from gmmjax.models.nonlinear.function_data import UserData
@@ -41,16 +40,14 @@ class NonlinearModel(Model):
     _arrays = ("_data", "_instruments", "_starts", "_bounds", "_layout")
     _function: UserFunction
     _data: tuple[Array, ...]
-    _instruments: Array
+    _instruments: Array | None
     #: A column for each start.
     _starts: Array
     _bounds: Bounds | None
     #: The shape of what the function returns.
     _shape: tuple[int, int]
     _row_wise: bool
-    _closed_gaps: bool
     _closes_over_tracers: bool
-    _uncounted_clusters: bool
 
     def _read(
         self,
@@ -75,7 +72,7 @@ class NonlinearModel(Model):
         self._instruments = sample.instruments and sample.instruments.values
         self._shape = (*sample.trace.shape, 1)[:2]  # type: ignore[assignment]
         self._row_wise, self._closes_over_tracers = sample.row_wise, sample.trace.closes_over_tracers
-        self._closed_gaps, self._uncounted_clusters = sample.closed_gaps, is_traced(sample.layout.clusters)
+        self._closed_gaps = sample.closed_gaps
         self._names, self.notes = _names_of(sample, names, self._shape[1]), sample.notes
         require_enough_moments(len(self.moment_names), self.param_names)
         if self._shape[0] <= len(self.moment_names):
@@ -88,7 +85,7 @@ class NonlinearModel(Model):
     def nobs(self) -> int:
         """The number of rows in use."""
         present = self._layout.present
-        return self._shape[0] if present is None else present.sum()
+        return self._shape[0] if present is None else cast(int, present.sum())
 
     def __repr__(self) -> str:
         return (
@@ -97,6 +94,7 @@ class NonlinearModel(Model):
         )
 
     def _problem(self, method: Method) -> NonlinearProblem:
+        long_run = self._covariance(method.cov)
         self._require_method(method)
         traced = self._closes_over_tracers or is_traced(self)
         xp, dtype = namespace(self), self._starts.dtype
@@ -109,18 +107,15 @@ class NonlinearModel(Model):
             return kernel(shared, task) if traced else run_once(kernel, shared, task)
 
         pilot = run(FindPilot(moments.is_small), (moments, self._bounds, self._starts))
-        automatic = isinstance(method.cov, HAC) and method.cov.bandwidth is None
-        pilot_rows = run(_Rows(), moments, pilot.point.theta) if automatic else None
-        long_run = LongRun.of(method.cov, self._layout, pilot_rows)
-        moments = moments.with_products() if isinstance(method.cov, Robust) else moments
+        long_run = long_run.tuned(lambda: run(_Rows(), moments, pilot.point.theta))
+        moments = moments if method.homoskedastic or long_run.dependence else moments.with_products()
         first = self._first_covariance(moments, first_weight_of(method.estimator))
         return NonlinearProblem(
             Steps(moments, self._bounds, pilot, long_run, first, persistent=False), method
         )
 
     def _require_method(self, method: Method) -> None:
-        self._require_layout(method)
-        if isinstance(method.estimator, LIML):
+        if method.is_liml:
             raise InputError(
                 f"{method.estimator.label} is for linear models only. Its counterpart for a nonlinear model "
                 "is ",
@@ -146,29 +141,8 @@ class NonlinearModel(Model):
             )
         return (np.eye(k) if weight == "identity" else np.linalg.inv(weight)).astype(self._starts.dtype)
 
-    def _estimates(self, mask: np.ndarray, method: Method) -> Estimates:
-        found = fit_one_set(self._problem(method), self._names, mask)
-        factor, df_resid = self._small_sample(method)
-        gaps = Message(
-            "HAC treats the rows on either side of a dropped row as neighbours. Pass ",
-            Option("time"),
-            " to count the gaps.",
-        )
-        notes = found.notes + (gaps,) * (self._closed_gaps and isinstance(method.cov, HAC))
-        return found._replace(cov=factor * found.cov, df_resid=df_resid, notes=notes)
-
-    def _small_sample(self, method: Method) -> tuple[float, int | None]:
-        if not getattr(method.estimator, "small_sample", False):
-            return 1.0, None
-        n, p, count = int(self.nobs), len(self.param_names), self._layout.n_clusters
-        if not isinstance(method.cov, Cluster):
-            return n / (n - p), n - p
-        self._require_layout(method)
-        if self._uncounted_clusters:
-            raise InputError(
-                "small_sample needs the number of clusters. Build them with NumPy, not jax.numpy."
-            )
-        return (n - 1) / (n - p) * count / (count - 1), count - 1
+    def _fit_one_set(self, mask: np.ndarray, method: Method) -> Estimates:
+        return fit_one_set(self._problem(method), self._names, mask)
 
     def _resampled(self, rows: Array, layout: Layout) -> Self:
         if not self._row_wise:

@@ -4,8 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from gmmjax.choices.covariances import HAC, Cluster
-from gmmjax.choices.estimators import CUE, Iterated, TwoStep
+from gmmjax.choices.estimators import Iterated
 from gmmjax.engine.algebra.linalg import pivot_tolerance
 from gmmjax.engine.arrays import Array
 from gmmjax.engine.nonlinear.problem import NonlinearProblem, Solved
@@ -15,9 +14,8 @@ from gmmjax.engine.runtime.lanes import lane
 from gmmjax.errors import EstimationError, GmmjaxError, InputError, Message, Option, counted, quoted
 from gmmjax.models.base import Estimates, Names
 from gmmjax.models.inputs.collinearity import dependence, triangle_of
+from gmmjax.models.units import check_units
 
-#: With fewer clusters than this, clustered standard errors are known to run small.
-_FEW_CLUSTERS = 30
 _RESTART = "Try other starting values (start= or starts=), or bounds= on the parameters."
 
 
@@ -40,7 +38,13 @@ class _Inspect:
 def fit_one_set(problem: NonlinearProblem, names: Names, mask: np.ndarray) -> Estimates:
     method, size, p = problem.method, int(mask.sum()), len(names.params)
     require_enough_moments(size, names.params)
-    notes = _check_clusters(problem, size)
+    long_run, fewer = (
+        problem.steps.long_run,
+        Message("use fewer moments, or use ", Option("estimator", "one_step")),
+    )
+    notes = check_units(
+        long_run, method, counted(size, "moment"), size, (size, "moments"), (p, "parameters"), fewer
+    )
     if not method.starts_from_2sls:
         # The weight is among the problem's arrays by now. Forgetting its name spares a compilation.
         estimator = replace(method.estimator, first_weight="2sls")  # type: ignore[call-arg]
@@ -54,13 +58,12 @@ def fit_one_set(problem: NonlinearProblem, names: Names, mask: np.ndarray) -> Es
     if solved.j_status not in (Status.OK, Status.SINGULAR):
         notes += ("The efficient step, which gives J, did not converge.",)
 
-    centring = "centred" if getattr(method.cov, "center", False) else "uncentred"
     return Estimates(
         params=solved.theta,
         cov=(solved.cov + solved.cov.T) / 2,
         j_stat=0.0 if size == p else float(solved.j_stat) if solved.j_status == Status.OK else np.nan,
-        j_name="Sargan" if method.homoskedastic else f"Hansen J ({centring})",
-        bandwidth=float(problem.steps.long_run.bandwidth) if isinstance(method.cov, HAC) else None,
+        j_name=long_run.j_name,
+        bandwidth=long_run.reported_bandwidth,
         notes=notes,
     )
 
@@ -72,29 +75,6 @@ def require_enough_moments(count: int, params: tuple[str, ...]) -> None:
             f"{counted(len(params), 'parameter')} ({quoted(params)}). It needs at least as many moments as "
             "parameters."
         )
-
-
-def _check_clusters(problem: NonlinearProblem, size: int) -> tuple[str, ...]:
-    method, count = problem.method, problem.steps.long_run.layout.n_clusters
-    if not isinstance(method.cov, Cluster):
-        return ()
-    efficient = isinstance(method.estimator, TwoStep | Iterated | CUE)
-    counts = f"{counted(count, 'cluster')} for {counted(size, 'moment')}"
-    if count <= (size if efficient else problem.n_params):
-        advice = (
-            Message(", use fewer moments, or use ", Option("estimator", "one_step"))
-            if count > problem.n_params
-            else ""
-        )
-        raise InputError(
-            f"Too few clusters: {counts}. {method.estimator.label} needs more clusters than "
-            f"{'moments' if efficient else 'parameters'}. Cluster at a finer level",
-            advice,
-            ".",
-        )
-    if count <= size:
-        return (f"There are {counts}: too few for a J test, and for reliable standard errors.",)
-    return (f"With only {count} clusters, standard errors tend to be too small.",) * (count < _FEW_CLUSTERS)
 
 
 def _failure(problem: NonlinearProblem, names: Names, mask: np.ndarray, solved: Solved) -> GmmjaxError:
@@ -150,7 +130,7 @@ def _failure(problem: NonlinearProblem, names: Names, mask: np.ndarray, solved: 
     return EstimationError(f"The model is under-identified at {at}: the moments {cause}. {_RESTART}")
 
 
-def _collinear_instruments(instruments: np.ndarray | None, names: Names, mask: np.ndarray) -> str:
+def _collinear_instruments(instruments: Array | None, names: Names, mask: np.ndarray) -> str:
     if instruments is None:
         return ""
     labels = np.array([name for kind, name, _ in names.groups if kind == "instrument"], object)
@@ -161,7 +141,7 @@ def _collinear_instruments(instruments: np.ndarray | None, names: Names, mask: n
     )
 
 
-def _first_dependence(matrix: np.ndarray, names: tuple[str, ...]) -> str:
+def _first_dependence(matrix: Array, names: tuple[str, ...]) -> str:
     lengths = np.linalg.norm(matrix, axis=0)
     if not lengths.all():
         return f"{names[lengths.argmin()]!r} is 0 in every row"

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from gmmjax.engine.arrays import Array, is_traced
-from gmmjax.engine.covariance import Layout
+from gmmjax.engine.covariance.layout import Layout
 from gmmjax.engine.runtime.devices import run_once
 from gmmjax.errors import InputError, counted, quoted
 from gmmjax.models.inputs import columns

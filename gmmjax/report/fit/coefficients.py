@@ -130,7 +130,7 @@ class Coefficients:
 
     @property
     def _cov_label(self) -> str:
-        parts = [self._model._cov_label(self._method.cov)]
+        parts = [self._model._covariance(self._method.cov).label]
         if self.bandwidth is not None:
             parts.append(f"bandwidth {self.bandwidth:.4g}")
         if self.df_resid is not None:

@@ -6,7 +6,6 @@ from dataclasses import dataclass
 import jax.numpy as jnp
 import numpy as np
 
-from gmmjax.choices.covariances import Cluster
 from gmmjax.choices.estimators import TwoStep, first_weight_of
 from gmmjax.choices.method import Method
 from gmmjax.criteria.averaging.valid_and_full import ValidFullWeights
@@ -81,4 +80,4 @@ def _inputs(model: Model, problem: Problem, root: Array) -> AveragingInputs:
 def too_few_clusters(model: Model, method: Method) -> bool:
     """S on all the moments is then singular, which the part of it that is factorised may not show."""
     names = model._names
-    return isinstance(method.cov, Cluster) and model._layout.n_clusters <= len(names.moments + names.controls)
+    return model._covariance(method.cov).rank_limit <= len(names.moments + names.controls)

@@ -1,0 +1,24 @@
+"""Where each row sits among clusters and in time."""
+
+from dataclasses import dataclass, field
+
+import jax
+
+from gmmjax.engine.arrays import Array
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Layout:
+    """The codes that a covariance groups the rows by."""
+
+    #: Codes from 0 to ``n_clusters - 1``.
+    clusters: Array | None = None
+    #: Periods from 0 to ``n_periods - 1``; ``None`` means row order without gaps.
+    periods: Array | None = None
+    #: 1 for a real row and 0 for the all-zero padding of a resample; ``None`` means no padding.
+    present: Array | None = None
+    n_clusters: int = field(default=0, metadata={"static": True})
+    n_periods: int = field(default=0, metadata={"static": True})
+    #: Whether every cluster holds a row. With traced labels ``n_clusters`` is only an upper bound.
+    counted: bool = field(default=True, metadata={"static": True})
