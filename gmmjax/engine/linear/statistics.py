@@ -51,6 +51,7 @@ class LinearStatistics:
 
     def violation_effects(self) -> Array:
         return self.zz @ self.to_instruments / self.y_scale
+
     def covariance(self, theta: Array, center: bool | None = None) -> Array:
         if self.s is None:
             return jnp.multiply.outer(self.zz, linalg.residual_form(self.ww, theta))
