@@ -24,6 +24,11 @@ class _Relevance(Criterion):
         return "relevance"
 
 
+def _of_linear(field: Array | None) -> Array:
+    assert field is not None, "every linear model's record has it"
+    return field
+
+
 def _entropy_plus(penalty: Callable[[Array], Array]) -> Rule:
     """ln det V, plus a penalty that depends on the size alone."""
     return Rule(
@@ -114,7 +119,9 @@ class CCIC(_Relevance):
         price = kappa(self.penalty, problem.nobs)
         return Rule(
             Scorer(
-                lambda fits: fits._unexplained, lambda size: (size - problem.n_params) * price, problem.nobs
+                lambda fits: _of_linear(fits._unexplained),
+                lambda size: (size - problem.n_params) * price,
+                problem.nobs,
             )
         )
 
@@ -160,7 +167,9 @@ class DonaldNewey(_Relevance):
         loadings = x / problem.x_scale
 
         def first_stage_error(fits: SetFit) -> Array:
-            explained = sum(loadings[i] * loadings[j] * fits.explained[i, j] for i, j in np.ndindex(p, p))
+            explained = sum(
+                loadings[i] * loadings[j] * _of_linear(fits.explained)[i, j] for i, j in np.ndindex(p, p)
+            )
             return s_ee * (x @ problem.ww[:p, :p] @ x - explained)
 
         def many_instruments(size: Array) -> Array:

@@ -14,7 +14,9 @@ import numpy as np
 
 Array: TypeAlias = jax.Array | np.ndarray
 #: One number, which may be traced, or an array of them.
-Numeric: TypeAlias = Array | np.number | np.bool | float
+Numeric: TypeAlias = Array | np.number | float
+#: A condition, which may be traced, or an array of them.
+Flag: TypeAlias = Array | np.bool | bool
 P = ParamSpec("P")
 T = TypeVar("T")
 

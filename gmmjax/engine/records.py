@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from gmmjax.engine.arrays import Array, Numeric, namespace
+from gmmjax.engine.arrays import Array, Flag, namespace
 
 
 class Status(IntEnum):
@@ -35,7 +35,7 @@ def status_labels(statuses: Array) -> np.ndarray:
     return np.array([status.label for status in Status], dtype=object)[statuses]
 
 
-def first_failure(*checks: tuple[Numeric, Status]) -> Array:
+def first_failure(*checks: tuple[Flag, Status]) -> Array:
     """The status of the first ``(passed, status)`` check that did not pass."""
     xp = namespace([passed for passed, _ in checks])
     status = np.asarray(Status.OK, np.int32)
@@ -111,7 +111,7 @@ def map_sets(function: Callable[..., Array], fits: SetFit, *others: SetFit) -> S
     return replace(fits, **mapped)
 
 
-def take_sets(fits: SetFit, index: Array) -> SetFit:
+def take_sets(fits: SetFit, index: Array | int | slice) -> SetFit:
     return map_sets(lambda values: values[..., index], fits)
 
 
@@ -119,9 +119,9 @@ def for_each_set(function: Callable[[SetFit], Array]) -> Callable[[SetFit], Arra
     """Lift a function of one set's record to a block of sets."""
 
     def mapped(fits: SetFit) -> Array:
-        over_sets: dict[str, Any] = {name: -1 for name, values in vars(fits).items() if values is not None}
-        axes = replace(fits, **over_sets | dict.fromkeys(_SHARED) | {"n_params": fits.n_params})
-        return jax.vmap(function, in_axes=(axes,), out_axes=-1)(fits)
+        axes: dict[str, Any] = {name: -1 for name, values in vars(fits).items() if values is not None}
+        axes |= dict.fromkeys(_SHARED) | {"n_params": fits.n_params}
+        return jax.vmap(function, in_axes=(replace(fits, **axes),), out_axes=-1)(fits)
 
     return mapped
 

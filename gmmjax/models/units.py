@@ -19,7 +19,7 @@ def check_units(
     The set has ``size`` moments, ``described`` in words. ``inverted`` counts and names those on which an
     efficient step inverts S, and ``params`` the parameters. ``remedy`` is the advice for too many moments.
     """
-    limit, unit = long_run.rank_limit, long_run.unit
+    limit, unit = float(long_run.rank_limit), long_run.unit
     needed, what = inverted if method.efficient else params
     if limit > max(needed, size):
         return ()

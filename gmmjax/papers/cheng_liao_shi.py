@@ -83,7 +83,7 @@ def _losses(outcomes: dict[str, "gj.Outcome"]) -> dict[str, Any]:
     extra = outcomes["averaging"].measures
     measures = {"valid": extra["valid_mse"].sum(), "weight": extra["weight"]}
     for name, outcome in outcomes.items():
-        measures[name] = ((outcome.params - outcome.truth) ** 2).sum()
+        measures[name] = ((outcome.params - jnp.asarray(outcome.truth)) ** 2).sum()
         measures[f"{name}_difference"] = measures[name] - measures["valid"]
     return measures
 

@@ -90,7 +90,7 @@ def _measures(outcomes: dict[str, "gj.Outcome"]) -> dict[str, Any]:
     squares = {name: (outcome.params[0] - _BETA) ** 2 for name, outcome in outcomes.items()}
     for name in _PENALTIES:
         if f"ccic_{name}" in outcomes:
-            relevant = outcomes[f"ccic_{name}"].included[-1]
+            relevant = jnp.asarray(outcomes[f"ccic_{name}"].included)[-1]
             squares[f"cc_msc_{name}"] = jnp.where(relevant, squares[f"gmm_{name}"], squares["valid"])
     for first, second in (("full", "valid"), ("fmsc", "valid"), ("fmsc", "full")):
         if first in squares and second in squares:
@@ -100,7 +100,7 @@ def _measures(outcomes: dict[str, "gj.Outcome"]) -> dict[str, Any]:
         for key in outcome.measures.keys() & {"coverage", "one_step_coverage", "two_step_coverage"}:
             measures[f"coverage {name}"] = outcome.measures[key][0]
     if "fmsc" in outcomes:
-        measures["fmsc takes full"] = outcomes["fmsc"].included[-1]
+        measures["fmsc takes full"] = jnp.asarray(outcomes["fmsc"].included)[-1]
     return measures
 
 

@@ -6,7 +6,7 @@ LAPACK takes one matrix at a time, and finds every eigenvalue.
 import jax.numpy as jnp
 from jax import lax
 
-from gmmjax.engine.arrays import Array, Numeric
+from gmmjax.engine.arrays import Array, Flag
 
 #: A repeated eigenvalue is approached at a linear rate, which needs about half of these.
 _MOST_STEPS = 60
@@ -31,7 +31,7 @@ def largest_eigenvalue(a: Array) -> Array:
         reach = jnp.sqrt(jnp.maximum((order - 1) * ((order - 1) * slope**2 - order * value * curve), 0))
         return jnp.where((value > 0) & (slope > 0), order * value / (slope + reach), 0)
 
-    def descend(state: tuple[Array, Numeric, int]) -> tuple[Array, Numeric, int]:
+    def descend(state: tuple[Array, Flag, int]) -> tuple[Array, Flag, int]:
         x, _, count = state
         fall = lax.optimization_barrier(step(x))
         return x - fall, (fall > 1e3 * eps).any(), count + 1
@@ -39,7 +39,7 @@ def largest_eigenvalue(a: Array) -> Array:
     # The steps fall to the largest root from any bound on it, here one from the roots' mean and spread.
     spread = sum((entry - 1 / order) ** 2 for entry in diagonal) + 2 * sum(squares)
     start = jnp.where(trace == 0, 0, 1 / order + jnp.sqrt(spread * (order - 1) / order))
-    first: tuple[Array, Numeric, int] = (start, True, 0)
+    first: tuple[Array, Flag, int] = (start, True, 0)
     found = lax.while_loop(lambda state: jnp.logical_and(state[1], state[2] < _MOST_STEPS), descend, first)[0]
     return found * trace
 

@@ -122,7 +122,7 @@ def _in_closed_form(inputs: AveragingInputs, mask: np.ndarray) -> _Steps:
         pilot, pilot_status = problem.minimize(problem.first_covariance(), mask)
     else:
         own_moments = to_instruments.T[np.flatnonzero(np.roll(mask, problem.n_retained))]
-        pilot, pilot_status = _unweighted(problem, own_moments), Status.OK
+        pilot, pilot_status = _unweighted(problem, own_moments), np.asarray(Status.OK)
     weight = _covariance(problem, pilot)
     theta, status = problem.minimize(weight.matrix, mask)
     return _Steps(weight, theta, _first_of(pilot_status, status))

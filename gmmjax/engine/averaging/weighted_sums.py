@@ -32,13 +32,13 @@ class WeightedSums(NamedTuple):
         zero = jnp.zeros(())
         return cls(zero + jnp.inf, zero, zero, jnp.zeros(n_values), jnp.zeros(n_moments))
 
-    def against(self, best: Array, kappa: Array) -> "WeightedSums":
+    def against(self, best: Array, kappa: Array | float) -> "WeightedSums":
         """The same sums, relative to a score that is no higher."""
         factor = relative_weights(self.best, best, kappa)
         scaled = (self.total, self.squares * factor, self.values, self.inclusion)
         return WeightedSums(best, *(factor * values for values in scaled))
 
-    def merged(self, other: "WeightedSums", kappa: Array) -> "WeightedSums":
+    def merged(self, other: "WeightedSums", kappa: Array | float) -> "WeightedSums":
         best = namespace(self, other).minimum(self.best, other.best)
         sums = zip(self.against(best, kappa)[1:], other.against(best, kappa)[1:], strict=True)
         return WeightedSums(best, *(ours + theirs for ours, theirs in sums))
@@ -49,7 +49,7 @@ class WeightedSums(NamedTuple):
         return self.total**2 / self.squares
 
 
-def relative_weights(scores: Array, best: Array, kappa: Array) -> Array:
+def relative_weights(scores: Array, best: Array, kappa: Array | float) -> Array:
     """0 for an infinite score, whatever ``kappa`` and ``best`` are."""
     xp = namespace(scores, best, kappa)
     with np.errstate(invalid="ignore"):
@@ -57,7 +57,7 @@ def relative_weights(scores: Array, best: Array, kappa: Array) -> Array:
 
 
 def sum_block(
-    block: SetBlock, scorer: Scorer, space: Space, kappa: Array, values: Callable[[SetFit], Array]
+    block: SetBlock, scorer: Scorer, space: Space, kappa: Array | float, values: Callable[[SetFit], Array]
 ) -> WeightedSums:
     """One block's sums of ``values`` (d, N). Padding and sets without a finite score take no weight."""
     scores = []

@@ -66,11 +66,11 @@ class LongRun:
         """S has no usable inverse for this many moments or more."""
         return math.inf
 
-    def too_few_for(self, n_moments: int) -> str:
-        """``"5 clusters for 8 moments"`` if S cannot be inverted for so many, and otherwise ``""``."""
+    def why_singular(self, n_moments: int) -> str:
+        """A clause such as ``"too few clusters: 5 for 8 moments"``; ``""`` if there are enough."""
         if self.rank_limit > n_moments:
             return ""
-        return f"{counted(int(self.rank_limit), self.unit)} for {counted(n_moments, 'moment')}"
+        return f"too few {self.unit}s: {int(self.rank_limit):,} for {counted(n_moments, 'moment')}"
 
     def residual_df(self, n_columns: int) -> int:
         """The denominator's degrees of freedom of a small-sample test in a regression on so many columns."""

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import jax.numpy as jnp
 
-from gmmjax.engine.arrays import Array, Numeric
+from gmmjax.engine.arrays import Array, Flag
 from gmmjax.engine.covariance.base import LongRun
 from gmmjax.engine.nonlinear.moments import Moments
 from gmmjax.engine.records import Status, first_failure
@@ -29,7 +29,7 @@ def continuously_updated(
     theta, value, travelled = to_theta(t), half_j(t), jnp.linalg.norm(t)
     # The objective flattens on the way to infinity, so a minimum must also be followed by a rise.
     turns = (travelled < 1) | ~(half_j(1.1 * t) <= value)
-    interior: Numeric = True
+    interior: Flag = True
     if bounds is not None:
         gap = jnp.minimum(theta - bounds.lower, bounds.upper - theta)
         interior = (gap > step_tolerance(theta.dtype) * _margin(spread, bounds)).all()

@@ -100,7 +100,8 @@ def _descend(moments: Moments, bounds: Bounds | None, starts: Iterate) -> tuple[
         return rounds + 1, select(moving, found, last), yardstick, moving & moved
 
     first = Minimum(starts, jnp.zeros(lanes, weight.dtype), jnp.zeros(lanes, jnp.int32))
+    start: _Carry = (0, first, weight, masks[0])
     _, found, yardstick, moving = lax.while_loop(
-        lambda carry: (carry[0] < _MOST_ROUNDS) & carry[3].any(), again, (0, first, weight, masks[0])
+        lambda carry: (carry[0] < _MOST_ROUNDS) & carry[3].any(), again, start
     )
     return found._replace(status=jnp.where(moving, jnp.int32(Status.MAX_STEPS), found.status)), yardstick

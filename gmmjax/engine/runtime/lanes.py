@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from gmmjax.engine.arrays import Array
+from gmmjax.engine.arrays import Array, Flag
 
 T = TypeVar("T")
 
@@ -44,7 +44,7 @@ def map_active(function: Callable[..., Any], active: Array, *inputs: Any, parts:
     return jax.tree.map(lambda values: jnp.moveaxis(values, 0, -1), results)
 
 
-def select(condition: Array, chosen: T, other: T) -> T:
+def select(condition: Flag, chosen: T, other: T) -> T:
     """``where`` on every leaf of two trees, lane by lane."""
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, other)
 
@@ -54,5 +54,5 @@ def spread(tree: T, lanes: int) -> T:
     return jax.tree.map(lambda values: jnp.broadcast_to(values[..., None], (*values.shape, lanes)), tree)
 
 
-def lane(tree: T, index: Array) -> T:
+def lane(tree: T, index: Array | int) -> T:
     return jax.tree.map(lambda values: jnp.asarray(values)[..., index], tree)

@@ -122,7 +122,7 @@ def levenberg_marquardt(
     return Minimum(state.point, squared_norm(state.whitened[:, -1]), state.status)
 
 
-def _advance(objective: Objective, curvature: Array, state: _State) -> _State:
+def _advance(objective: Objective, curvature: Array | None, state: _State) -> _State:
     theta, table = state.point
     eps, tolerance = float(jnp.finfo(theta.dtype).eps), step_tolerance(theta.dtype)
     jacobian, residual = state.whitened[:, :-1], state.whitened[:, -1]

@@ -116,8 +116,8 @@ def nonlinear_c_test(
     def difference() -> float:
         if kept.sum() < len(estimate):
             raise UndefinedError(_UNIDENTIFIED)
-        if counts := long_run.too_few_for(mask.sum()):
-            raise UndefinedError(f"too few {long_run.unit}s: {counts}")
+        if reason := long_run.why_singular(mask.sum()):
+            raise UndefinedError(reason)
         problem = model._problem(method)
 
         def step(covariance: Array, used: np.ndarray) -> tuple[float, np.ndarray]:

@@ -7,7 +7,7 @@ import numpy as np
 
 from gmmjax.choices.method import Method
 from gmmjax.engine.algebra.linalg import pivot_tolerance
-from gmmjax.engine.arrays import in_float64
+from gmmjax.engine.arrays import Numeric, in_float64
 from gmmjax.engine.covariance.base import LongRun
 from gmmjax.inference.hypothesis import UndefinedError
 from gmmjax.models.linear.fit import one_set
@@ -17,6 +17,16 @@ from gmmjax.models.linear.one_set import SingularCovarianceError, cholesky
 #: A column of mean square 1 that has less than this left is rounding error.
 NOTHING_LEFT = 1e-20
 TOLERANCE = pivot_tolerance(np.dtype(float))
+
+
+def corrected_nobs(
+    model: LinearIV, method: Method, nobs: Numeric, n_columns: int, n_clusters: float
+) -> Numeric:
+    """What stands for n in a statistic whose S is taken under the null."""
+    left = nobs - n_columns - len(model._names.controls) - model._n_absorbed
+    if model._covariance(method.cov).dependence != "clusters":
+        return left
+    return (left + model._n_nested) * nobs / (nobs - 1) * (1 - 1 / n_clusters)
 
 
 @dataclass(frozen=True)
@@ -135,8 +145,8 @@ class ReducedForm:
         return basis[:, lengths**2 > TOLERANCE * self.nobs] * np.sqrt(self.nobs)
 
     def require_units(self, n_moments: int) -> None:
-        if counts := self.long_run.too_few_for(n_moments):
-            raise UndefinedError(f"too few {self.long_run.unit}s: {counts}")
+        if reason := self.long_run.why_singular(n_moments):
+            raise UndefinedError(reason)
 
     def require_errors(self) -> None:
         if self.perfect_fit:

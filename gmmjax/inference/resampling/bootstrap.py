@@ -141,7 +141,7 @@ def _block_length(model: Model, cov: Any, given: int | None) -> int:
 def _control_root(model: Model) -> Array | None:
     if not isinstance(model, LinearIV) or (model.exog == model.exog[0]).all():
         return None
-    return np.linalg.qr(np.asarray(model.exog), mode="r")
+    return np.asarray(np.linalg.qr(model.exog, mode="r"))
 
 
 def _with_absent_controls(model: LinearIV, root: Array) -> LinearIV:

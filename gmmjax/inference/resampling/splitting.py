@@ -11,7 +11,7 @@ from gmmjax.choices.covariances import Homoskedastic
 from gmmjax.choices.estimators import TwoSLS
 from gmmjax.choices.method import Method
 from gmmjax.choices.validation import one_of, probability, seed_number, whole_number
-from gmmjax.engine.arrays import Array, Numeric, is_traced, namespace
+from gmmjax.engine.arrays import Array, Flag, is_traced, namespace
 from gmmjax.engine.covariance.layout import Layout
 from gmmjax.errors import InputError, Option, counted, quoted
 from gmmjax.inference.resampling.bootstrap import UNITS, dependence_of, units_of
@@ -100,7 +100,7 @@ def held_out_method(cov: Any) -> Method:
     return Method(TwoSLS(), replace(cov, center=False))
 
 
-def has_independent_controls(model: Model) -> Numeric:
+def has_independent_controls(model: Model) -> Flag:
     """For a traced part, which cannot drop the controls that it lacks."""
     if not isinstance(model, LinearIV) or not model._names.controls:
         return True

@@ -10,6 +10,7 @@ from gmmjax.engine.algebra import linalg
 from gmmjax.engine.arrays import Array, chi2_quantile
 from gmmjax.engine.linear.statistics import LinearStatistics
 from gmmjax.engine.problem import Problem
+from gmmjax.inference.diagnostics.reduced_form import corrected_nobs
 from gmmjax.inference.interval import Chosen, Interval
 from gmmjax.inference.weak_iv.inversion import boundary
 from gmmjax.inference.weak_iv.stock_wright import s_statistic
@@ -80,9 +81,7 @@ def _linear(
         rows = model._standardized(problem.method)
         errors = rows.w if restricted else rows.w - rows.z @ slopes
         if restricted:
-            nobs = problem.nobs - problem.n_exogenous
-            if model._covariance(problem.method.cov).dependence == "clusters":
-                nobs = (nobs + model._n_nested) * problem.nobs / (problem.nobs - 1)
+            nobs = corrected_nobs(model, problem.method, problem.nobs, 0, np.inf)
             bound = (_chi2_critical(level, mask) / nobs).astype(zw.dtype)
         scores = errors[:, :, None] * (rows.z * mask)[:, None]
         long_run = model._long_run(problem.method, rows)

@@ -108,9 +108,8 @@ def projection(points: pd.DataFrame, name: str) -> Intervals:
 def _statistics(model: Model, mask: np.ndarray, method: Method, points: np.ndarray) -> np.ndarray:
     problem, size = model._problem(Method(TwoSLS(), method.cov)), int(mask.sum())
     long_run = model._covariance(method.cov)
-    if counts := long_run.too_few_for(size):
-        units = f"{long_run.unit}s"
-        raise InputError(f"Too few {units}: {counts}. The S statistic needs more {units} than moments.")
+    if reason := long_run.why_singular(size):
+        raise InputError(f"{reason.capitalize()}. The S statistic needs more {long_run.unit}s than moments.")
     floats = int(model.nobs) * len(mask)
     block = max(1, min(len(points), _BLOCK_FLOATS // floats))
     padded = np.pad(points, ((0, -len(points) % block), (0, 0)), mode="edge")

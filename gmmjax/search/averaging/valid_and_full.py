@@ -9,7 +9,7 @@ import numpy as np
 from gmmjax.choices.estimators import TwoStep, first_weight_of
 from gmmjax.choices.method import Method
 from gmmjax.criteria.averaging.valid_and_full import ValidFullWeights
-from gmmjax.engine.arrays import Array
+from gmmjax.engine.arrays import Array, Flag
 from gmmjax.engine.averaging.valid_and_full import AveragingInputs, Doubtful, ValidAndFull, fit_valid_and_full
 from gmmjax.engine.problem import Problem
 from gmmjax.engine.records import Status
@@ -47,7 +47,9 @@ def valid_and_full_in_study(
         pair = fit_valid_and_full(_inputs(model._base, model._base._problem(method), root), *parts, tuning)
     else:
         pair = _ValidAndFullKernel(valid)(_inputs(model, problem(method), root))
-    return pair._replace(status=jnp.int32(Status.SINGULAR)) if too_few_clusters(model, method) else pair
+    return pair._replace(
+        status=jnp.where(too_few_clusters(model, method), jnp.int32(Status.SINGULAR), pair.status)
+    )
 
 
 def valid_and_full_on_host(model: Model, weights: ValidFullWeights, method: Method) -> ValidAndFull:
@@ -77,7 +79,7 @@ def _inputs(model: Model, problem: Problem, root: Array) -> AveragingInputs:
     return AveragingInputs(problem, root)
 
 
-def too_few_clusters(model: Model, method: Method) -> bool:
+def too_few_clusters(model: Model, method: Method) -> Flag:
     """S on all the moments is then singular, which the part of it that is factorised may not show."""
     names = model._names
     return model._covariance(method.cov).rank_limit <= len(names.moments + names.controls)
