@@ -22,3 +22,7 @@ class Layout:
     n_periods: int = field(default=0, metadata={"static": True})
     #: Whether every cluster holds a row. With traced labels ``n_clusters`` is only an upper bound.
     counted: bool = field(default=True, metadata={"static": True})
+    #: A panel's units, from 0. A period may then have a row for each of them.
+    units: Array | None = None
+    #: For two-way clustering, the second way and then the cells of both, as layouts of clusters alone.
+    second_way: "tuple[Layout, Layout] | None" = None
