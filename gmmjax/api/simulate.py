@@ -89,7 +89,8 @@ def simulate(
     except KeyboardInterrupt:
         advice = folder.advice if folder else "Give a checkpoint folder to keep finished work."
         raise KeyboardInterrupt(f"The study was interrupted. {advice}") from None
-    return Study(Results.of(samples, points, reps, seed, own_measures=measures is not None))
+    levels = {name: float(one.level) for name, one in named.items() if hasattr(one, "level")}
+    return Study(Results.of(samples, points, reps, seed, measures is not None, levels))
 
 
 def _coefficients(default: Any) -> Callable[..., Any]:

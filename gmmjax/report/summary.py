@@ -9,7 +9,7 @@ import pandas as pd
 from gmmjax.data.writing import PathLike, checked_suffix, frame_to_csv, printable, write_text
 from gmmjax.errors import Message
 from gmmjax.report.formats import html, latex, text
-from gmmjax.report.formats.cells import Page, cell, grid_of
+from gmmjax.report.formats.cells import Grid, Page, cell, grid_of
 
 SUFFIXES = (".txt", ".html", ".tex", ".csv")
 
@@ -25,6 +25,14 @@ class Table:
     frame: pd.DataFrame
     title: str = ""
     index: bool = True
+    #: What people see in place of ``frame``, with its index if that has names. CSV still gets ``frame``.
+    shown: pd.DataFrame | None = None
+
+    @property
+    def grid(self) -> Grid:
+        if self.shown is None:
+            return grid_of(self.frame, self.title, self.index)
+        return grid_of(self.shown, self.title, any(self.shown.index.names))
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,7 +73,7 @@ class Summary(str):
         page = Page(
             printable(title),
             tuple((printable(name), _fact(name, value)) for name, value in known.items()),
-            tuple(grid_of(table.frame, table.title, table.index) for table in tables),
+            tuple(table.grid for table in tables),
             tuple(Message(note).edited(printable) for note in notes if note),
         )
         copies = tuple(Table(table.frame.copy(), table.title, table.index) for table in tables)

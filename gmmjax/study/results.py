@@ -1,7 +1,7 @@
 """What a finished study holds, and its stored form."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -28,6 +28,8 @@ class Results:
     #: Set where the frames cannot be worked out from ``samples``.
     stored_figures: pd.DataFrame | None = None
     stored_frequencies: pd.DataFrame | None = None
+    #: The nominal level of each procedure's intervals, where it is known.
+    levels: dict[str, float] = field(default_factory=dict)
 
     @classmethod
     def of(
@@ -37,10 +39,11 @@ class Results:
         reps: int,
         seed: int,
         own_measures: bool,
+        levels: dict[str, float],
     ) -> "Results":
         labels = [{name: label(value) for name, value in point.items()} for point in points]
         if not own_measures:
-            return cls(reps, seed, labels, samples)
+            return cls(reps, seed, labels, samples, levels=levels)
         rows = [figure for sample in samples for figure in measures.own_figures(sample, reps)]
         return cls(reps, seed, labels, stored_figures=_frame(rows, measures.Estimated))
 
@@ -67,6 +70,7 @@ class Results:
             "reps": self.reps,
             "seed": self.seed,
             "points": self.points,
+            "levels": self.levels,
             **{name: frame.iloc[:, :-2].to_dict("list") for name, frame in frames.items()},
             "samples": [sample._asdict() | {"columns": list(sample.columns)} for sample in samples],
         }
@@ -95,7 +99,8 @@ class Results:
             for sample in header["samples"]
         ]
         points = [{name: label(value) for name, value in point.items()} for point in header["points"]]
-        return cls(header["reps"], header["seed"], points, samples, figures, frequencies)
+        levels = header.get("levels", {})
+        return cls(header["reps"], header["seed"], points, samples, figures, frequencies, levels)
 
 
 def _frame(rows: Sequence[tuple], kind: Any) -> pd.DataFrame:

@@ -38,6 +38,12 @@ def test_the_command_gives_the_librarys_study_and_writes_its_files(simulate):
     assert "<svg" in Path("p.svg").read_text()
 
 
+def test_flags_lay_the_table_out(simulate):
+    study = gj.simulate(tiny, MEAN, truth=0.25, grid={"shift": [0.0, 1.0]}, reps=6, seed=9)
+    printed = simulate("--measure", "rmse", "--columns", "procedure", "--mc-se", "--decimals", 2).out
+    assert printed.strip() == study.table("rmse", columns="procedure", mc_se=True, decimals=2)
+
+
 def test_flags_override_the_file_and_a_checkpoint_knows_its_seed(simulate):
     record = simulate("--reps", 5, "--seed", 0, "--checkpoint", "work", "--json").record
     assert (record["reps"], record["seed"]) == (5, 0)

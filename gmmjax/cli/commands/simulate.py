@@ -14,7 +14,7 @@ import typer
 import gmmjax as gj
 from gmmjax.cli import records
 from gmmjax.cli.messages import note
-from gmmjax.cli.options.flags import names_in, panel, refuse
+from gmmjax.cli.options.flags import SWITCH, names_in, panel, refuse
 from gmmjax.cli.options.hardware import Hardware, Hosts
 from gmmjax.cli.options.output import Output, Plot, Report, output_flag
 from gmmjax.data.writing import FRAME_SUFFIXES, PLOT_SUFFIXES, write_frame
@@ -37,6 +37,13 @@ def simulate(
     measure: Annotated[
         list[str] | None, output_flag("Measures to show; the first is plotted.", "NAMES")
     ] = None,
+    columns: Annotated[
+        str, output_flag("What runs across the table: measure, procedure or an axis of the grid.", "NAME")
+    ] = "measure",
+    mc_se: Annotated[
+        bool, output_flag("Show Monte Carlo errors under the figures.", SWITCH, "--mc-se")
+    ] = False,
+    decimals: Annotated[int | None, output_flag("Decimal places in the table.", "N", min=0)] = None,
     plot: Plot = None,
     along: Annotated[str | None, output_flag("The axis of the grid to plot along.", "NAME")] = None,
     replications: Annotated[
@@ -73,8 +80,8 @@ def simulate(
         return
     measures = names_in(measure) or None
     try:
-        table = study.table(measures)
-    except InputError as error:  # a mistyped measure shows only after the run; keep the results
+        table = study.table(measures, columns=columns, mc_se=mc_se, decimals=decimals)
+    except InputError as error:  # a mistyped measure or axis shows only after the run; keep the results
         note(error)
         table, measures = study.table(), None
     output.deliver(

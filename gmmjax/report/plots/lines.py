@@ -1,7 +1,7 @@
 """Curves of simulated figures, with their Monte Carlo error."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -19,6 +19,8 @@ _BAND = 1.96  # standard errors on each side
 _DASHES = ("-", "--", "-.", ":", (0, (5, 1, 1, 1, 1, 1)))  # tell lines apart in black and white
 _SYMBOLS = "osD^vPX"
 _MOST_PANELS = 60
+_REFERENCE: dict[str, Any] = {"color": GREY, "lw": 0.8, "ls": ":", "zorder": 1}
+_PUBLISHED = {"marker": "o", "ls": "none", "mfc": "none", "mec": GREY, "ms": 5.5}
 
 
 def curves(
@@ -32,8 +34,9 @@ def curves(
     title: str = "",
     ylabel: str | None = None,
     log_x: bool | None = None,
-    reference: float | None = None,
+    reference: float | Mapping[float, str] | None = None,
     markers: str | None = None,
+    same_scale: bool | str = False,
 ) -> Figure:
     """Lines of ``y`` against ``x``, in 95% Monte Carlo bands.
 
@@ -49,9 +52,11 @@ def curves(
     log_x
         By default the axis is logarithmic when that spaces widely spread values more evenly.
     reference
-        The height of a dotted line, such as the nominal coverage.
+        The height of a dotted line, such as the nominal coverage; or several, with their names in the legend.
     markers
         A column of published values, drawn as open circles.
+    same_scale
+        Whether the panels share their vertical scale; or a column, whose equal values share one.
     """
     keys = [panel] if isinstance(panel, str) else list(panel or ())
     se = None if se == "mc_se" and se not in frame else se
@@ -69,8 +74,12 @@ def curves(
     n_rows, width = math.ceil(len(groups) / n_columns), max(WIDTH, 2.1 * n_columns)
     height = n_rows * {1: 3.0, 2: 2.3}.get(n_columns, 1.8) + 0.7 + 0.05 * len(lines)
     figure = canvas.new_figure(width, height, title)
+    heights = reference if isinstance(reference, Mapping) else {} if reference is None else {reference: ""}
+    scales: dict[object, Axes] = {}
     for number, (values, rows) in enumerate(groups):
-        axes = figure.add_subplot(n_rows, n_columns, number + 1)
+        scale = rows[same_scale].iloc[0] if isinstance(same_scale, str) else 0 if same_scale else number
+        axes = figure.add_subplot(n_rows, n_columns, number + 1, sharey=scales.get(scale))
+        scales.setdefault(scale, axes)
         canvas.style(axes)
         for order, name in enumerate(lines):
             line = rows[rows[hue].map(plain) == name] if hue else rows
@@ -84,14 +93,17 @@ def curves(
             _name_places(axes, places, room=width / n_columns)
         else:
             _scale(axes, np.unique(_floats(frame, x)), log_x, narrow=n_columns > 2)
-        if reference is not None:
-            axes.axhline(reference, color=GREY, lw=0.8, ls=":", zorder=1)
+        for level in heights:
+            axes.axhline(level, **_REFERENCE)
         axes.set_title(plain(_heading(keys, values), wrap=int(12 * width / n_columns)), fontsize=NORMAL)
         if number + n_columns >= len(groups):
             axes.set_xlabel(plain(x, wrap=30), fontsize=NORMAL)
         if number % n_columns == 0:
             axes.set_ylabel(plain(y if ylabel is None else ylabel, wrap=26), fontsize=NORMAL)
-    _legend(figure, lines if hue else [], hue, as_points, published=markers is not None)
+    others = {name: _REFERENCE for name in heights.values() if name}
+    _legend(
+        figure, lines if hue else [], hue, as_points, others | ({"published": _PUBLISHED} if markers else {})
+    )
     return canvas.finished(figure)
 
 
@@ -189,12 +201,13 @@ def _scale(axes: Axes, values: np.ndarray, log_x: bool | None, narrow: bool) -> 
     axes.xaxis.set_major_formatter(FuncFormatter(lambda value, _: _number(round(value, 12) + 0.0)))
 
 
-def _legend(figure: Figure, names: Sequence[str], hue: str | None, as_points: bool, published: bool) -> None:
+def _legend(
+    figure: Figure, names: Sequence[str], hue: str | None, as_points: bool, others: dict[str, dict[str, Any]]
+) -> None:
     handles = [Line2D([], [], **_look(order, as_points)) for order in range(len(names))]
     labels = [f"{plain(hue)} = {name}" if _is_number(name) else name for name in names]
-    if published:
-        handles.append(Line2D([], [], marker="o", ls="none", mfc="none", mec=GREY, ms=5.5))
-        labels.append("published")
+    handles += [Line2D([], [], **look) for look in others.values()]
+    labels += others
     if handles:
         fitting = max(int(15 * figure.get_figwidth()) // (max(map(len, labels)) + 10), 1)
         columns = math.ceil(len(labels) / math.ceil(len(labels) / fitting))

@@ -6,9 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from gmmjax.choices.validation import one_of, whole_number
 from gmmjax.data.writing import PathLike
 from gmmjax.engine.records import status_labels
-from gmmjax.errors import InputError, Message, Spelled, counted, unknown_name
+from gmmjax.errors import InputError, Message, Option, Spelled, counted, unknown_name
+from gmmjax.report.runs.study_table import study_table
 from gmmjax.report.summary import Summary, Table
 from gmmjax.study.experiment import FIELDS
 from gmmjax.study.measures import results_of
@@ -16,6 +18,10 @@ from gmmjax.study.results import Results
 
 _SHOWN = ("median_bias", "median", "rmse", "coverage", "median_width", "mean_size")
 _MOST_PRINTED_ROWS = 60
+_IN_PARENTHESES = "Monte Carlo standard errors in parentheses."
+_ERRORS_ELSEWHERE = Message(
+    Spelled("summary()", "--out FILE.csv"), " gives every figure with its Monte Carlo error."
+)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -70,14 +76,57 @@ class Study:
         frame = pd.concat(frames).sort_values("point", kind="stable", ignore_index=True)
         return self._labelled(frame[["point", "procedure", *frame.columns.drop(["point", "procedure"])]])
 
-    def table(self, measures: Any = None) -> Summary:
-        """Some measures side by side, as text, HTML, LaTeX or CSV; by default the main ones."""
-        return self._table(measures, None)
+    def table(
+        self,
+        measures: Any = None,
+        *,
+        columns: str = "measure",
+        mc_se: bool = False,
+        decimals: int | None = None,
+    ) -> Summary:
+        """A table of some measures, as text, HTML, LaTeX or CSV.
 
-    def plot(self, measure: str | None = None, *, x: str | None = None, path: PathLike | None = None) -> Any:
-        """Plot a measure, with Monte Carlo bands, along the axis ``x``; other axes make panels.
+        Parameters
+        ----------
+        measures
+            A name or a list of them; by default the main ones.
+        columns
+            What runs across the page: ``"measure"``; ``"procedure"``, as papers print it; or an axis of the
+            grid.
+        mc_se
+            Put each figure's Monte Carlo error under it, in parentheses.
+        decimals
+            Decimal places, for every measure.
+        """
+        one_of("choice of columns", columns, ("measure", "procedure", *self.grid))
+        if decimals is not None:
+            whole_number(Option("decimals", bare=True), decimals, least=0)
+        table = study_table(
+            self.summary(), list(self.grid), self._measures(measures), columns, mc_se, decimals
+        )
+        return self._page(table, [_IN_PARENTHESES if mc_se else _ERRORS_ELSEWHERE])
 
-        Returns a matplotlib figure, and saves it if ``path`` is given.
+    def plot(
+        self,
+        measure: str | None = None,
+        *,
+        x: str | None = None,
+        path: PathLike | None = None,
+        same_scale: bool = True,
+        reference: float | None = None,
+    ) -> Any:
+        """Plot a measure along the axis ``x``, in Monte Carlo bands; other axes make panels.
+
+        Parameters
+        ----------
+        measure, x
+            By default the first of each.
+        path
+            Where to save the matplotlib figure, which is also returned.
+        same_scale
+            Give the panels one vertical scale. A measure in a parameter's own units gets one a parameter.
+        reference
+            The height of a dotted line. By default a coverage gets its nominal level, and a bias 0.
         """
         from gmmjax.report import plots
 
@@ -88,8 +137,16 @@ class Study:
             raise unknown_name("axis of the grid", x, self.grid)
         x = x or next(iter(axes), "procedure")
         panels = [name for name in [*axes, "parameter"] if name != x and rows[name].nunique() > 1]
-        hue = "procedure" if x != "procedure" and rows["procedure"].any() else None
-        figure = plots.curves(rows, x=x, hue=hue, panel=panels or None, ylabel=measure.replace("_", " "))
+        is_share = measure.endswith("coverage") or measure == "inclusion"
+        figure = plots.curves(
+            rows,
+            x=x,
+            hue="procedure" if x != "procedure" and rows["procedure"].any() else None,
+            panel=panels or None,
+            ylabel=measure.replace("_", " "),
+            reference=self._references(measure, rows["procedure"]) if reference is None else reference,
+            same_scale=same_scale and (is_share or "parameter"),
+        )
         return plots.save(figure, path)
 
     def save(self, path: PathLike, *, replications: bool = False) -> None:
@@ -102,10 +159,10 @@ class Study:
         return cls(Results.read(path))
 
     def __repr__(self) -> str:
-        return str(self._table(None, _MOST_PRINTED_ROWS))
+        return str(self._brief())
 
     def _repr_html_(self) -> str:
-        return self._table(None, _MOST_PRINTED_ROWS).to_html()
+        return self._brief().to_html()
 
     def _labelled(self, frame: pd.DataFrame) -> pd.DataFrame:
         grid = self.grid.iloc[frame["point"]].reset_index(drop=True)
@@ -118,31 +175,32 @@ class Study:
         names = [wanted] if isinstance(wanted, str) else list(wanted)
         for name in set(names) - set(known):
             raise unknown_name("measure", name, known)
+        if not names:
+            raise InputError("measures is empty. Name one, or leave it out for the main ones.")
         return names
 
-    def _table(self, measures: Any, most_rows: int | None) -> Summary:
-        figures, names = self._results.figures, self._measures(measures)
-        rows = figures[figures["measure"].isin(names)]
-        several = rows.groupby("measure")["parameter"].transform("nunique") > 1
-        heading = rows["measure"].where(~several, rows["measure"] + " " + rows["parameter"])
-        order = sorted(
-            heading.unique(), key=lambda text: names.index(rows["measure"][heading == text].iloc[0])
-        )
-        keys = rows[["point", "procedure"]].drop_duplicates()
-        wide = rows.assign(heading=heading).pivot(
-            index=["point", "procedure"], columns="heading", values="value"
-        )
-        wide = self._labelled(wide.loc[pd.MultiIndex.from_frame(keys), order].reset_index())
-        wide = wide.drop(columns=[] if wide["procedure"].any() else "procedure").rename_axis(columns=None)
-        notes: list[str] = [
-            Message(Spelled("summary()", "--out FILE.csv"), " gives every figure with its Monte Carlo error.")
-        ]
+    def _references(self, measure: str, procedures: pd.Series) -> dict[float, str]:
+        """The heights that a good procedure attains, with their names in the legend."""
+        if measure.endswith("coverage"):
+            levels = procedures.map(self._results.levels).dropna().unique()
+            return {level: f"nominal {100 * level:g}%" for level in sorted(levels)}
+        return {0.0: ""} if measure in ("mean_bias", "median_bias") else {}
+
+    def _brief(self) -> Summary:
+        frame = study_table(
+            self.summary(), list(self.grid), self._measures(None), "measure", False, None
+        ).frame
+        cut = f"The first {_MOST_PRINTED_ROWS} of {len(frame):,} rows are shown."
+        notes = [cut * (len(frame) > _MOST_PRINTED_ROWS), _ERRORS_ELSEWHERE]
+        return self._page(Table(frame[:_MOST_PRINTED_ROWS], index=False), notes)
+
+    def _page(self, table: Table, notes: list[str]) -> Summary:
+        figures = self._results.figures
         if failed := int(figures["value"][figures["measure"] == "failures"].sum()):
-            notes.insert(0, f"{counted(failed, 'fit')} failed, and count only in the measure 'failures'.")
-        if most_rows and len(wide) > most_rows:
-            notes.insert(0, f"The first {most_rows} of {len(wide):,} rows are shown.")
-        facts = {"Replications": self.reps, "Seed": self.seed}
-        return Summary._of("Monte Carlo study", facts, [Table(wide[:most_rows], index=False)], notes)
+            notes.insert(-1, f"{counted(failed, 'fit')} failed, and count only in the measure 'failures'.")
+        return Summary._of(
+            "Monte Carlo study", {"Replications": self.reps, "Seed": self.seed}, [table], notes
+        )
 
 
 def _replication_rows(
