@@ -2,6 +2,7 @@
 
 Matrix axes come first and batch axes last, so that each step is one vector operation over the batch.
 A pivot at or under its floor marks the matrix singular; Cholesky's NaN would miss many such matrices.
+NumPy arrays stay in NumPy, except in ``project_unrolled``.
 """
 
 from collections.abc import Callable, Sequence
@@ -12,7 +13,8 @@ import numpy as np
 from jax import lax
 from jax.typing import DTypeLike
 
-from gmmjax.engine.arrays import Array, Numeric
+from gmmjax.engine.algebra import in_numpy
+from gmmjax.engine.arrays import Array, Numeric, namespace
 
 #: Up to this order, p x p algebra is written out entry by entry, which XLA fuses into one loop.
 WRITTEN_OUT = 3
@@ -50,21 +52,24 @@ def solve(a: Array, b: Array, active: Array | None = None, floor: Numeric | None
     batch = jnp.broadcast_shapes(a.shape[2:], b.shape[2:], () if active is None else active.shape[1:])
     if floor is None:
         floor = pivot_tolerance(a.dtype) * diagonal(a)
-    floor = jnp.broadcast_to(floor, (width, *batch))
-    active = jnp.broadcast_to(True if active is None else active, (width, *batch))
-    table = jnp.concatenate([jnp.broadcast_to(part, part.shape[:2] + batch) for part in (a, b)], axis=1)
+    xp = namespace(a, b, active, floor)
+    floors, on = (
+        xp.broadcast_to(part, (width, *batch)) for part in (floor, True if active is None else active)
+    )
+    parts = [xp.broadcast_to(part, part.shape[:2] + batch) for part in (a, b)]
+    if xp is np:
+        return Solution(*in_numpy.solve(parts[0], parts[1], on, floors))
+    table = jnp.concatenate(parts, axis=1)
     rows = jnp.arange(width).reshape(-1, *[1] * (table.ndim - 1))
 
     def step(j: Array, state: Solution) -> Solution:
         pivot = state.x[j, j]
-        used = active[j] & (pivot > floor[j])
+        used = on[j] & (pivot > floors[j])
         row = jnp.where(used, state.x[j] / jnp.where(used, pivot, 1), 0)
         column = jnp.where(used, state.x[:, j], 0)
         row, column = lax.optimization_barrier((row, column))
         table = jnp.where(rows == j, row, state.x - column[:, None] * row)
-        return Solution(
-            table, state.regular & (used | ~active[j]), state.det * jnp.where(active[j], pivot, 1)
-        )
+        return Solution(table, state.regular & (used | ~on[j]), state.det * jnp.where(on[j], pivot, 1))
 
     done = lax.fori_loop(0, width, step, Solution(table, jnp.ones(batch, bool), jnp.ones(batch, table.dtype)))
     return done._replace(x=done.x[:, width:])
@@ -104,11 +109,10 @@ def reciprocal(pivot: Array, floor: Numeric) -> Array:
 
 
 def diagonal(a: Array) -> Array:
-    return (
-        jnp.stack([a[i][i] for i in range(a.shape[0])])
-        if a.shape[0] <= WRITTEN_OUT
-        else jnp.moveaxis(jnp.diagonal(a), -1, 0)
-    )
+    xp = namespace(a)
+    if a.shape[0] <= WRITTEN_OUT:
+        return xp.stack([a[i][i] for i in range(a.shape[0])])
+    return xp.moveaxis(xp.diagonal(a), -1, 0)
 
 
 def inner(a: Array, b: Array) -> Array:
@@ -127,7 +131,7 @@ class Regression(NamedTuple):
 
 def regress(form: Entries) -> Regression:
     """Minimise ``v' form v`` over ``v = (-coef, 1)``. ``inverse`` inverts the leading block."""
-    order = len(form) - 1
+    xp, order = namespace(form), len(form) - 1
     eps = float(jnp.finfo(form[0][0].dtype).eps)
 
     def floor(entry: Array) -> Array:
@@ -135,8 +139,8 @@ def regress(form: Entries) -> Regression:
         return eps**0.8 * entry + eps**1.5
 
     if order > WRITTEN_OUT:
-        identity = jnp.eye(order, dtype=form.dtype).reshape(order, order, *[1] * (form.ndim - 2))
-        targets = jnp.concatenate([form[:-1, -1:], jnp.broadcast_to(identity, form[:-1, :-1].shape)], axis=1)
+        identity = xp.eye(order, dtype=form.dtype).reshape(order, order, *[1] * (form.ndim - 2))
+        targets = xp.concatenate([form[:-1, -1:], xp.broadcast_to(identity, form[:-1, :-1].shape)], axis=1)
         x, identified, det = solve(form[:-1, :-1], targets, floor=floor(diagonal(form)[:-1]))
         return Regression(
             x[:, 0], x[:, 1:], form[-1, -1] - (x[:, 0] * form[:-1, -1]).sum(0), identified, 1 / det
@@ -157,8 +161,8 @@ def regress(form: Entries) -> Regression:
                 table[i, j] = -inverse if i == j else scaled[i + j - s]
     span = range(order)
     return Regression(
-        jnp.stack([table[order, j] for j in span]),
-        jnp.stack([jnp.stack([-table[max(i, j), min(i, j)] for j in span]) for i in span]),
+        xp.stack([table[order, j] for j in span]),
+        xp.stack([xp.stack([-table[max(i, j), min(i, j)] for j in span]) for i in span]),
         table[order, order],
         identified,
         det,
@@ -170,7 +174,7 @@ def residual_form(form: Entries, coef: Array) -> Array:
     order = coef.shape[0]
     if order > WRITTEN_OUT:
         v = residual_weights(coef)
-        return jnp.einsum("i...,ij...,j...->...", v, form, v)
+        return namespace(form, v).einsum("i...,ij...,j...->...", v, form, v)
     total = form[order][order]
     for i in range(order):
         crossed = sum((form[i][j] * coef[j] for j in range(i)), -form[order][i])
@@ -180,7 +184,8 @@ def residual_form(form: Entries, coef: Array) -> Array:
 
 def residual_weights(coef: Array) -> Array:
     """``(-coef, 1)``: the residual is ``[X y]`` times this."""
-    return jnp.concatenate([-coef, jnp.ones_like(coef[:1])])
+    xp = namespace(coef)
+    return xp.concatenate([-coef, xp.ones_like(coef[:1])])
 
 
 def determinant(a: Array) -> Array:
@@ -188,17 +193,20 @@ def determinant(a: Array) -> Array:
         return a[0][0]
     if a.shape[0] == 2:
         return a[0][0] * a[1][1] - a[1][0] * a[1][0]
-    return solve(a, a[:, :0], floor=jnp.zeros((), a.dtype)).det
+    return solve(a, a[:, :0], floor=np.zeros((), a.dtype)).det
 
 
 def smallest_root(a: Array, b: Array) -> Array:
     """The least r with ``det(a - r b) = 0``, for one positive definite ``b`` and a batch of ``a``."""
+    xp = namespace(a, b)
     if a.shape[0] == 1:
         return a[0][0] / b[0][0]
     if a.shape[0] == 2:
         half = (a[0][0] * b[1][1] + a[1][1] * b[0][0]) / 2 - a[1][0] * b[1][0]
         product = determinant(a)
         # This form of the quadratic's root does not cancel when the root is near 0.
-        return product / (half + jnp.sqrt(jnp.maximum(half**2 - product * determinant(b), 0)))
+        return product / (half + xp.sqrt(xp.maximum(half**2 - product * determinant(b), 0)))
+    if xp is np:
+        return in_numpy.smallest_root(np.asarray(a), np.asarray(b))
     whiten = jnp.linalg.inv(jnp.linalg.cholesky(b))
     return jnp.linalg.eigvalsh(jnp.einsum("ia,ab...,jb->...ij", whiten, a, whiten))[..., 0]

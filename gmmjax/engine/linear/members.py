@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 
 from gmmjax.engine.algebra import linalg
-from gmmjax.engine.arrays import Array, Numeric
+from gmmjax.engine.arrays import Array, Numeric, namespace
 
 
 class Members(NamedTuple):
@@ -24,15 +24,19 @@ class Members(NamedTuple):
     @classmethod
     def of(cls, masks: Array, width: int, n_retained: int) -> "Members":
         """From ``masks`` (k, N); the ``n_retained`` moments after the k candidates join every set."""
-        k, lanes = masks.shape
-        kept = jnp.ones((n_retained, lanes), bool)
+        xp, (k, lanes) = namespace(masks), masks.shape
+        kept = xp.ones((n_retained, lanes), bool)
         if width >= k:
-            return cls(None, jnp.concatenate([masks, kept]))
-        counts = list(accumulate(masks.astype(jnp.int32)))
-        slots = jnp.arange(width, dtype=jnp.int32)[:, None]
-        index = sum((counts[i] <= slots).astype(jnp.int32) for i in range(k - 1))
-        last = jnp.broadcast_to(jnp.arange(k, k + n_retained, dtype=jnp.int32)[:, None], kept.shape)
-        return cls(jnp.concatenate([index, last]), jnp.concatenate([slots < counts[-1], kept]))
+            return cls(None, xp.concatenate([masks, kept]))
+        slots = xp.arange(width, dtype=np.int32)[:, None]
+        if xp is np:
+            index, size = np.argsort(~masks, axis=0, kind="stable")[:width], masks.sum(0)
+        else:
+            # Sorting is slow in XLA, and these sums fuse into one loop.
+            *counts, size = accumulate(masks.astype(np.int32))
+            index = xp.asarray(sum((count <= slots).astype(np.int32) for count in counts))
+        last = xp.broadcast_to(xp.arange(k, k + n_retained, dtype=np.int32)[:, None], kept.shape)
+        return cls(xp.concatenate([index, last]), xp.concatenate([slots < size, kept]))
 
     def as_tiles(self, few: tuple[int, ...] = (), choices: np.ndarray | None = None) -> "Tiles":
         """These sets, each joined by every one of the ``choices`` among a ``few`` other moments."""
@@ -43,13 +47,13 @@ class Members(NamedTuple):
 
     def rows(self, matrix: Array) -> Array:
         """(K, r) to (w, r, N)."""
-        return matrix[..., None] if self.positions is None else jnp.moveaxis(matrix[self.positions], 1, -1)
+        return matrix[..., None] if self.positions is None else matrix[self.positions].swapaxes(1, 2)
 
     def square(self, matrix: Array) -> Array:
         """(K, K), or (K, K, N) with a matrix for each set, to (w, w, N)."""
         if self.positions is None:
             return matrix if matrix.ndim == 3 else matrix[..., None]
-        lanes = (jnp.arange(matrix.shape[2]),) if matrix.ndim == 3 else ()
+        lanes = (namespace(matrix).arange(matrix.shape[2]),) if matrix.ndim == 3 else ()
         return matrix[(self.positions[:, None], self.positions[None], *lanes)]
 
     def solve(self, covariance: Array, b: Array, floor: Numeric) -> Array:
@@ -67,7 +71,7 @@ class Members(NamedTuple):
     def solve_square(self, square: Array, b: Array, floor: Numeric) -> Array:
         """``solve`` for what ``square`` returns."""
         x, regular, _ = linalg.solve(square, self.rows(b), self.active, floor)
-        return jnp.where(regular, x, jnp.nan)
+        return namespace(x).where(regular, x, np.nan)
 
 
 class Tiles(NamedTuple):

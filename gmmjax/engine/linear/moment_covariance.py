@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from gmmjax.engine.arrays import Array, namespace
@@ -25,7 +24,7 @@ class TensorCovariance:
 
     def __call__(self, v: Array) -> Array:
         """S with shape (K, K, ...) for v with shape (P + 1, ...)."""
-        return jnp.tensordot(self.tensor, self.products(v), axes=(0, 0))
+        return namespace(self.tensor, v).tensordot(self.tensor, self.products(v), axes=(0, 0))
 
     @property
     def floats_per_set(self) -> int:

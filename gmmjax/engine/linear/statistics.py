@@ -3,11 +3,11 @@
 from dataclasses import dataclass, field, replace
 
 import jax
-import jax.numpy as jnp
+import numpy as np
 
 from gmmjax.choices.method import Method
 from gmmjax.engine.algebra import linalg
-from gmmjax.engine.arrays import Array
+from gmmjax.engine.arrays import Array, namespace
 from gmmjax.engine.linear.moment_covariance import MomentCovariance
 from gmmjax.engine.records import SetFit, Status, first_failure
 
@@ -54,7 +54,7 @@ class LinearStatistics:
 
     def covariance(self, theta: Array, center: bool | None = None) -> Array:
         if self.s is None:
-            return jnp.multiply.outer(self.zz, linalg.residual_form(self.ww, theta))
+            return namespace(self.zz, theta).multiply.outer(self.zz, linalg.residual_form(self.ww, theta))
         s = self.moment_covariance(center)
         assert s is not None, "only a method that keeps its controls carries both centrings"
         return s(linalg.residual_weights(theta))
@@ -69,7 +69,7 @@ class LinearStatistics:
         """2SLS, LIML or Fuller from ``projected`` = W'PW / n. ``inverse`` is (X'(I - kappa M)X / n)^-1."""
         if not self.method.uses_liml_root:
             return linalg.regress(projected)
-        root = jnp.where(size > self.n_params, linalg.smallest_root(projected, self.ww), 0)
+        root = namespace(projected).where(size > self.n_params, linalg.smallest_root(projected, self.ww), 0)
         excess = root / (1 - root) - self.method.fuller / (self.nobs - size - self.n_exogenous)
         return linalg.regress(projected - excess * (self.ww[..., None] - projected))
 
@@ -85,9 +85,9 @@ class LinearStatistics:
         bread = estimate if self.method.is_liml else two_sls
         sargan = self.nobs * distance / sigma2
         status = first_failure(
-            (~jnp.isnan(projected[0][0]), Status.SINGULAR),
+            (~namespace(sigma2).isnan(projected[0][0]), Status.SINGULAR),
             (two_sls.identified & estimate.identified & (size >= self.n_params), Status.UNDERIDENTIFIED),
-            (sigma2 < jnp.inf, Status.NONFINITE),
+            (sigma2 < np.inf, Status.NONFINITE),
         )
         variance = sigma2 * bread.inverse
         fits = self.record(estimate.coef, variance, sargan, sargan, projected, size, included, status)
@@ -106,7 +106,7 @@ class LinearStatistics:
         status: Array,
     ) -> SetFit:
         """Put a block of fits in the user's units. XLA drops whatever no criterion reads."""
-        p = self.n_params
+        xp, p = namespace(theta, self.y_scale), self.n_params
         unit = self.y_scale / self.x_scale
         explained, xx = linalg.stacked(projected, p), self.ww[:p, :p]
         canonical = linalg.smallest_root(explained, xx)
@@ -115,8 +115,8 @@ class LinearStatistics:
         return SetFit(
             params=theta[:p] * unit[:, None] + self.to_coefficients[-p:, -1:],
             variance=variance[:p, :p] * (unit[:, None] * unit)[..., None],
-            j_stat=jnp.where(overidentified, jnp.maximum(j_stat, 0), 0),
-            objective=jnp.where(overidentified, jnp.maximum(objective, 0), 0),
+            j_stat=xp.where(overidentified, xp.maximum(j_stat, 0), 0),
+            objective=xp.where(overidentified, xp.maximum(objective, 0), 0),
             size=size,
             included=included,
             status=status,
@@ -124,7 +124,7 @@ class LinearStatistics:
             bandwidth=self.bandwidth,
             n_params=p,
             _det=linalg.determinant(variance[:p, :p]),
-            _log_det_unit=2 * jnp.log(unit).sum(),
+            _log_det_unit=2 * xp.log(unit).sum(),
             _controls=controls[:, :-1] @ theta + controls[:, -1:] if self.n_retained else None,
             _unexplained=linalg.determinant(xx[..., None] - explained) / linalg.determinant(xx),
             sigma2=linalg.residual_form(self.ww, theta) * self.y_scale**2,

@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from gmmjax.choices.method import Method
@@ -12,7 +11,7 @@ from gmmjax.engine.arrays import Array, namespace
 from gmmjax.engine.covariance.base import LongRun
 from gmmjax.engine.estimators import run_estimator
 from gmmjax.engine.linear.members import Members
-from gmmjax.engine.linear.moment_covariance import moment_covariance
+from gmmjax.engine.linear.moment_covariance import RowCovariance, moment_covariance
 from gmmjax.engine.linear.standardize import Standardized, with_controls
 from gmmjax.engine.linear.statistics import LinearStatistics
 from gmmjax.engine.linear.steps import BlockSteps
@@ -66,6 +65,11 @@ class LinearProblem(LinearStatistics):
     def iterative(self) -> bool:
         return self.method.iterates
 
+    @property
+    def runs_in_numpy(self) -> bool:
+        """Whether ``fit`` on NumPy masks needs nothing of JAX."""
+        return namespace(self.zz) is np and not self.iterative and not isinstance(self.s, RowCovariance)
+
     def second_try(self) -> None:
         return None
 
@@ -86,9 +90,10 @@ class LinearProblem(LinearStatistics):
         )
 
     def fit(self, masks: Array, width: int, unroll: bool = False) -> SetFit:
+        masks = namespace(self.zz, masks).asarray(masks)
         members = Members.of(masks, width, self.n_retained)
         tiles = members.as_tiles() if unroll and self.unrollable(width) else None
-        return self._fit(BlockSteps(self, masks, masks.sum(0, dtype=jnp.int32), members, tiles))
+        return self._fit(BlockSteps(self, masks, masks.sum(0, dtype=np.int32), members, tiles))
 
     def fit_tiled(self, common: Array, width: int, choices: np.ndarray) -> SetFit:
         """Each of the ``choices`` (k, L) joined to each of the sets in ``common`` (k, G), in that order.
@@ -98,23 +103,24 @@ class LinearProblem(LinearStatistics):
         few = tuple(np.flatnonzero(choices.any(1)).tolist())
         tiles = Members.of(common, width, self.n_retained).as_tiles(few, choices[list(few)])
         masks = (choices[..., None] | common[:, None]).reshape(len(common), -1)
-        size = (choices.sum(0, dtype=np.int32)[:, None] + common.sum(0, dtype=jnp.int32)).ravel()
+        size = (choices.sum(0, dtype=np.int32)[:, None] + common.sum(0, dtype=np.int32)).ravel()
         members = Members.of(masks, width + len(few), self.n_retained)
         return self._fit(BlockSteps(self, masks, size, members, tiles))
 
     def _fit(self, steps: BlockSteps) -> SetFit:
         projected, size, masks = steps.projected, steps.size, steps.masks
+        xp = namespace(projected)
         if self.method.is_k_class:
             return self.homoskedastic_fits(projected, size, masks)
         estimate, variance, efficient = run_estimator(self.method.estimator, steps)
         status = first_failure(
-            (~jnp.isnan(projected[0, 0]), Status.SINGULAR),
+            (~xp.isnan(projected[0, 0]), Status.SINGULAR),
             (steps.first.fit.identified & (size >= self.n_params), Status.UNDERIDENTIFIED),
-            (~jnp.isnan(efficient.form[0, 0]) & (size + self.n_retained < self.rank_limit), Status.SINGULAR),
+            (~xp.isnan(efficient.form[0, 0]) & (size + self.n_retained < self.rank_limit), Status.SINGULAR),
             (efficient.fit.identified, Status.UNDERIDENTIFIED),
-            (jnp.isfinite(variance[0, 0]), Status.NONFINITE),
+            (xp.isfinite(variance[0, 0]), Status.NONFINITE),
         )
-        status = jnp.where(status == Status.OK, efficient.convergence, status)
+        status = xp.where(status == Status.OK, efficient.convergence, status)
         theta, j_stat = estimate.fit.coef, self.nobs * efficient.fit.remainder
         objective = self.nobs * linalg.residual_form(efficient.form, theta)
         return self.record(theta, variance, j_stat, objective, projected, size, masks, status)
