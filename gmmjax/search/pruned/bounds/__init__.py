@@ -1,0 +1,1 @@
+"""Lower bounds on a fit's statistics over whole families of sets, for linear models."""

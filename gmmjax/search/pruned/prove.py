@@ -1,0 +1,178 @@
+"""Prove which sets are best, or say how far from the best the sets found can be."""
+
+from collections.abc import Generator
+from functools import cache
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from gmmjax.criteria.validity import Upward
+from gmmjax.engine.linear.weighted import LinearProblem
+from gmmjax.engine.subsets.space import mask_of
+from gmmjax.errors import InputError
+from gmmjax.progress import tracked
+from gmmjax.search.pruned.coverage import bound_for, obstacle
+from gmmjax.search.pruned.leaders import Leaders
+from gmmjax.search.pruned.tree import Tree
+from gmmjax.search.scoring import Scoring
+
+if TYPE_CHECKING:
+    from threadpoolctl import ThreadpoolController
+
+#: The work of a budget of 1, which is about a minute of one core.
+_MINUTE = 60e6
+_PROGRESS_STEPS = 200
+
+
+class Proof(NamedTuple):
+    #: The best sets that were met, shape (k, N), with any that tie with them.
+    masks: np.ndarray
+    #: No other set scores below this. Under upward testing, no other eligible set does.
+    bound: float
+    #: Whether the winner is among the sets.
+    proven: bool
+    n_nodes: int
+
+
+#: A search that yields its gap after every step.
+_Steps = Generator[float, None, Proof]
+
+
+def prove(
+    scoring: Scoring,
+    start: np.ndarray,
+    *,
+    n_best: int,
+    budget: float,
+    progress: bool | None,
+    gives_up: bool = False,
+) -> Proof:
+    """Search for the ``n_best`` best sets, from the good sets ``start`` (k, M), best first.
+
+    With ``gives_up``, stop as soon as more nodes are open than the budget could close. The rest of the budget
+    would then only raise the bound.
+    """
+    if reason := obstacle(scoring.criterion, scoring.context):
+        raise InputError(f"The search cannot be pruned: {reason}.")
+    with _blas().limit(limits=1), np.errstate(all="ignore"):
+        prover = _Prover(scoring, start, budget * _MINUTE, gives_up)
+        steps = prover.upward(n_best) if isinstance(scoring.criterion, Upward) else prover.lowest(n_best)
+        return _followed(steps, prover.tree, progress)
+
+
+class _Prover:
+    def __init__(self, scoring: Scoring, start: np.ndarray, most_work: float, gives_up: bool) -> None:
+        problem, space = scoring.context.problem, scoring.context.space
+        assert isinstance(problem, LinearProblem)
+        k, start = space.n_moments, np.column_stack([start, space.union])
+        self._first = start[:, 0]
+        self._units = np.array([mask_of(unit, k) for unit in space.units], bool).reshape(-1, k)
+        bound, self._score_of = bound_for(
+            scoring.criterion, problem, scoring.rule, scoring.fits(start[:, :1])
+        )
+        self.tree = Tree(bound, space, problem.n_retained, scoring.scores, most_work, gives_up)
+        self._unit = float(scoring.rule.scorer.log_weight or 0)
+        self._every = np.arange(k + 1)
+        self._sizes = np.isin(self._every, list(space.counts))
+        self._sizes &= self._every + problem.n_retained < problem.rank_limit
+        #: Every set that was scored outside the tree (N, k), and its score.
+        self._met = np.zeros((0, k), bool), np.zeros(0)
+        # The best set's neighbours are most of the runners-up.
+        self._meet(np.concatenate([start.T, self._first ^ self._units]))
+
+    def lowest(self, n_best: int, sizes: np.ndarray | bool = True) -> _Steps:
+        leaders, unexplored = self._leaders(self._sizes & sizes, n_best), -np.inf
+        for unexplored in self.tree.search(leaders):
+            yield max(leaders.best - unexplored, 0)
+        proven = unexplored == np.inf or unexplored > leaders.with_ties(leaders.best)
+        masks = leaders.masks.T if len(leaders.masks) else self._first[:, None]
+        return Proof(masks, min(unexplored, leaders.last), proven, self.tree.n_nodes)
+
+    def upward(self, n_best: int) -> _Steps:
+        """Find a passing set of each size in turn, until a size is shown to have none."""
+        self._descend()
+        witnesses: list[np.ndarray] = []
+        eligible, settled = self._sizes, True
+        for size in np.flatnonzero(self._sizes).tolist():
+            settled = yield from self._any_passing(size)
+            found = self._leaders(self._every == size, 1)
+            witnesses += list(found.masks[:1])
+            if not settled or 0 <= found.best < np.inf:
+                eligible = self._every < size if len(witnesses) > 1 else self._every <= size
+                break
+            self._meet(found.masks[:1] | self._units if len(found.masks) else found.masks)
+        proof = yield from self.lowest(n_best, eligible)
+        if proof.masks.shape[1] < n_best:
+            # The ranking goes on with the best of the sets that are not eligible.
+            others = yield from self.lowest(n_best, ~eligible)
+            witnesses += list(others.masks.T)
+        masks = np.column_stack([proof.masks, *witnesses])
+        return Proof(masks, proof.bound if settled else -np.inf, proof.proven and settled, self.tree.n_nodes)
+
+    def _any_passing(self, size: int) -> Generator[float, None, bool]:
+        """Meet a set of this size that passes, which scores below 0. Returns whether that is settled."""
+        leaders = self._leaders(self._every == size, 1)
+        # A size with no usable set is passed over, so until one is met any set is of interest.
+        if leaders.best < np.inf:
+            leaders = self._leaders(self._every == size, 1, ceiling=0)
+        unexplored = -np.inf
+        for unexplored in self.tree.search(leaders):  # noqa: B007
+            if leaders.best < 0:
+                break
+            yield np.inf
+        self._meet(leaders.masks[:1])
+        return leaders.best < 0 or unexplored == np.inf or (unexplored > 0 and leaders.last < np.inf)
+
+    def _descend(self) -> None:
+        """Meet good sets of the smaller sizes, by dropping one unit at a time from the best set."""
+        mask = self._first
+        while len(smaller := mask & ~self._units[(self._units & mask).any(1)]) and not self.tree.is_spent:
+            mask = smaller[self.tree.scores(smaller).argmin()]
+            self._meet(mask[None])
+
+    def _meet(self, masks: np.ndarray) -> None:
+        masks = masks[self._sizes[masks.sum(1)]]
+        self._met = np.concatenate([self._met[0], masks]), np.append(self._met[1], self.tree.scores(masks))
+
+    def _leaders(self, sizes: np.ndarray, n_best: int, ceiling: float = np.inf) -> Leaders:
+        leaders = Leaders(self._score_of, self._unit, sizes, n_best, ceiling)
+        leaders.add(*self._met)
+        return leaders
+
+
+def _followed(steps: _Steps, tree: Tree, progress: bool | None) -> Proof:
+    """Run a search under a progress bar, which shows the gap and the share of the budget spent."""
+    gap = np.inf
+    proofs: list[Proof] = []
+
+    def ticks() -> Generator[None, None, None]:
+        nonlocal gap
+        done = 0
+        while not proofs:
+            try:
+                gap = next(steps)
+            except StopIteration as end:
+                proofs.append(end.value)
+            # An endless budget fills the bar ever more slowly.
+            whole = tree.most_work if tree.most_work < np.inf else tree.work + _MINUTE
+            reached = (
+                _PROGRESS_STEPS if proofs else int((_PROGRESS_STEPS - 1) * min(tree.work / (whole + 1), 1))
+            )
+            yield from [None] * (reached - done)
+            done = reached
+
+    def label() -> str:
+        return f"Proving the best set, gap {gap:.3g}" if gap < np.inf else "Proving the best set"
+
+    for _ in tracked(ticks(), _PROGRESS_STEPS, label, progress):
+        pass
+    return proofs[0]
+
+
+@cache
+def _blas() -> "ThreadpoolController":
+    """NumPy's and SciPy's BLAS, whose threads would only slow such small matrices down."""
+    import scipy.linalg  # noqa: F401
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController().select(user_api="blas")

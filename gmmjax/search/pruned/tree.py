@@ -1,0 +1,100 @@
+"""The search itself: best bound first, in batches, until no node is open or the work runs out."""
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from gmmjax.engine.subsets.space import Space, mask_of
+from gmmjax.search.pruned.bounds.base import Bound
+from gmmjax.search.pruned.branching import Units, branch
+from gmmjax.search.pruned.leaders import Leaders
+from gmmjax.search.pruned.nodes import Nodes, Pool, joined
+
+#: Nodes are taken from the pool this many at a time, and bounded in batches that fit the processor's cache.
+_NODES_IN_STEP = 1024
+_ENTRIES_IN_BATCH = 2**17
+#: Later nodes are narrower and cheaper, so the open ones may seem to cost a few budgets and yet be closed.
+_MOST_DEBT = 3
+
+
+class Tree:
+    """Searches of one space with one bound. ``work`` counts what they cost, in rough microseconds."""
+
+    def __init__(
+        self,
+        bound: Bound,
+        space: Space,
+        n_retained: int,
+        scores: Callable[[np.ndarray], np.ndarray],
+        most_work: float,
+        gives_up: bool,
+    ) -> None:
+        self._bound, self._space, self._scores, self._n_retained = bound, space, scores, n_retained
+        self._units = Units.of(space, n_retained)
+        self.most_work, self._gives_up = most_work, gives_up
+        self.work, self.n_nodes = 0.0, 0
+
+    @property
+    def is_spent(self) -> bool:
+        return self.work >= self.most_work
+
+    def scores(self, masks: np.ndarray) -> np.ndarray:
+        """The exact scores of ``masks`` (N, k)."""
+        if not len(masks):
+            return np.zeros(0)
+        self.work += 500 + len(masks) * (2 + (masks.sum(1).max() + self._n_retained) ** 2 / 40)
+        return self._scores(masks.T)
+
+    def search(self, leaders: Leaders) -> Iterator[float]:
+        """Fill ``leaders``. Before each step and after the last, yield the least bound of any open node."""
+        pool, reached = Pool(self._root(leaders)), np.inf
+        yield pool.bound
+        while pool.count and not self.is_spent and not self._is_hopeless(pool):
+            nodes = pool.pop(_NODES_IN_STEP)
+            found = [nodes.take(nodes.most == 0)]
+            for batch in self._batches(nodes.take(nodes.most > 0)):
+                found += branch(batch, self._bound, self._units, leaders)
+            nodes = joined(found)
+            single = nodes.base[nodes.most == 0]
+            scores = self.scores(single)
+            leaders.add(single, scores)
+            pool.add([nodes.take(nodes.most > 0)], leaders.threshold)
+            self.work += pool.count * 0.05
+            reached = scores.min(initial=reached)
+            if min(reached, pool.bound) > leaders.with_ties(leaders.best):
+                # A bound has closed the node of a set that is known to be good, so none can be trusted.
+                yield -np.inf
+                return
+            yield pool.bound
+
+    def _is_hopeless(self, pool: Pool) -> bool:
+        """Unless a better set turns up, every open node has to be bounded."""
+        needed = pool.count * self.work / max(self.n_nodes, 1)
+        return self._gives_up and self.n_nodes > _NODES_IN_STEP and needed > _MOST_DEBT * self.most_work
+
+    def _root(self, leaders: Leaders) -> Nodes:
+        space = self._space
+        smallest = mask_of(space.keep, space.n_moments)
+        movable = space.union & ~smallest
+        base = smallest if self._bound.adds else space.union
+        sizes = np.flatnonzero(leaders.limits > -np.inf)
+        moves = np.abs(sizes - base.sum())
+        fewest, most = np.array([[moves.min(initial=movable.sum())], [moves.max(initial=0)]])
+        root = Nodes(
+            base[None], movable[None], fewest, most, np.array([-np.inf]), np.array([[-1, 1]]) * np.pi / 2
+        )
+        return root.take(np.array([len(sizes) > 0]))
+
+    def _batches(self, nodes: Nodes) -> Iterator[Nodes]:
+        """Nodes of like width go together, since each is padded to the widest."""
+        widths = nodes.movable.sum(1)
+        held = (nodes.base & ~nodes.movable).sum(1) + self._n_retained
+        order = np.argsort(-widths, kind="stable")
+        while len(order):
+            side = widths[order[0]] + held[order[0]]
+            batch, order = np.split(order, [max(_ENTRIES_IN_BATCH // side**2, 1)])
+            width, side = widths[batch[0]], widths[batch[0]] + held[batch].max()
+            each = 10 + side**2 / 60 + width**3 / 4000
+            self.work += self._bound.n_factors * (500 + len(batch) * each)
+            self.n_nodes += len(batch)
+            yield nodes.take(batch)
