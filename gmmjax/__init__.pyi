@@ -73,4 +73,7 @@ from .report.selection.fitted_sets import FittedSets as FittedSets
 from .report.selection.result import Selection as Selection
 from .report.selection.split_sample import SplitSampleFit as SplitSampleFit
 from .report.summary import Summary as Summary
+from .search.auto import Auto as Auto
+from .search.exhaustive.search import Exhaustive as Exhaustive
+from .search.local.search import Local as Local
 from .version import __version__ as __version__

@@ -61,7 +61,7 @@ def ols_or_2sls(model: LinearIV, target: Any = None, *, cov: Covariance | str = 
     )
     criterion = _OLSOr2SLS(names.params[0] if target is None else target, names.moments)
     choice = select(widened, criterion, [names.moments, widened.moment_names], estimator="2sls", cov=cov)
-    for frame in (choice.ranking, choice.best_by_size):
+    for frame in (choice.ranking, choice._by_size):
         frame.insert(0, "estimator", np.where(frame["size"] > len(names.moments), "OLS", "2SLS"), True)
     verdict = f"{choice.ranking.iloc[0, 0]} has the lower estimated mean squared error."
     return replace(choice, notes=(verdict, *choice.notes))

@@ -1,6 +1,7 @@
 """Choose a set of moments."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 from gmmjax.choices.compute import Compute, as_compute
@@ -15,9 +16,11 @@ from gmmjax.errors import InputError
 from gmmjax.models.base import Model, as_model
 from gmmjax.report.selection.criteria_comparison import CriteriaComparison
 from gmmjax.report.selection.result import Selection
-from gmmjax.search.base import Job
-from gmmjax.search.host import search
+from gmmjax.search import host
+from gmmjax.search.base import Job, Search
+from gmmjax.search.lookup import as_search
 from gmmjax.search.request import Request
+from gmmjax.search.stages import Searched
 
 
 def select(
@@ -27,11 +30,12 @@ def select(
     *,
     estimator: Estimator | str = "two_step",
     cov: Covariance | str = "robust",
+    search: Search | str = "auto",
     top: int = 10,
     compute: Compute | None = None,
     progress: bool | None = None,
 ) -> Selection:
-    """Fit every candidate set, and choose the one with the lowest score.
+    """Choose the candidate set with the lowest score.
 
     Every set uses the same rows. A failed set cannot win. Ties go to the smaller set, then the earlier.
 
@@ -46,6 +50,9 @@ def select(
         :class:`Subsets` (the default), :class:`Nested`, or a list of lists of names.
     estimator, cov
         As for :func:`fit`.
+    search
+        ``"auto"`` takes the fastest way to a proof, and else the best set that it can find. ``"exhaustive"``,
+        ``"pruned"`` or ``"local"``, or their objects, choose the way. See the result's ``proven``.
     top
         How many sets the ranking keeps.
     compute
@@ -63,7 +70,7 @@ def select(
     """
     if isinstance(criterion, list | tuple | Mapping):
         raise InputError("select takes one criterion. For several, use compare_criteria.")
-    return _selections(model, [criterion], sets, Method.of(estimator, cov), top, compute, progress)[0]
+    return _selections(model, [criterion], sets, Method.of(estimator, cov), search, top, compute, progress)[0]
 
 
 def compare_criteria(
@@ -73,11 +80,12 @@ def compare_criteria(
     *,
     estimator: Estimator | str = "two_step",
     cov: Covariance | str = "robust",
+    search: Search | str = "auto",
     top: int = 10,
     compute: Compute | None = None,
     progress: bool | None = None,
 ) -> CriteriaComparison:
-    """Select by several criteria in one pass over the sets.
+    """Select by several criteria. An exhaustive search serves them all in one pass.
 
     ``criteria`` is a list, or a dict by name. In a list a string is its own name, and an object goes by its
     label. The other arguments are those of :func:`select`.
@@ -92,7 +100,7 @@ def compare_criteria(
     if not criteria:
         raise InputError("criteria is empty. Give at least one, such as ['rmsc', 'gmm_bic'].")
     method = Method.of(estimator, cov)
-    selections = _selections(model, list(criteria.values()), sets, method, top, compute, progress)
+    selections = _selections(model, list(criteria.values()), sets, method, search, top, compute, progress)
     return CriteriaComparison(dict(zip(map(str, criteria), selections, strict=True)))
 
 
@@ -102,12 +110,23 @@ def _selections(
     values: Sequence[Any],
     sets: Any,
     method: Method,
+    search: Search | str,
     top: int,
     compute: Compute | None,
     progress: bool | None,
 ) -> list[Selection]:
     model, sets, top = as_model(model), as_sets(sets), whole_number("top", top)
     criteria = [as_criterion(value) for value in values]
-    requests = [Request.of(criterion, sets, method, model) for criterion in criteria]
-    found = search(model, requests, Job(top, as_compute(compute), progress))
-    return [Selection._of(model, *parts, top) for parts in zip(criteria, requests, found, strict=True)]
+    requests = [Request.of(criterion, sets, method, model, as_search(search)) for criterion in criteria]
+    job = Job(top, as_compute(compute), progress)
+    return [
+        Selection._of(model, criterion, request, found, top, partial(_by_size, model, request, job))
+        for criterion, request, found in zip(
+            criteria, requests, host.search(model, requests, job), strict=True
+        )
+    ]
+
+
+@in_float64
+def _by_size(model: Model, request: Request, job: Job) -> Searched:
+    return host.search(model, [request], job._replace(by_size=True))[0]

@@ -16,6 +16,7 @@ from gmmjax.inference.resampling.splitting import PARTS
 from gmmjax.models.base import Model
 from gmmjax.procedures.split_sample import SplitSample
 from gmmjax.report.selection.split_sample import SplitSampleFit
+from gmmjax.search.base import Search
 
 
 @in_float64
@@ -26,6 +27,7 @@ def split_sample(
     *,
     estimator: Estimator | str = "two_step",
     cov: Covariance | str = "robust",
+    search: Search | str = "auto",
     share: float = 0.5,
     by: str | None = None,
     gap: int | None = None,
@@ -41,7 +43,7 @@ def split_sample(
 
     Parameters
     ----------
-    model, criterion, sets, estimator, cov
+    model, criterion, sets, estimator, cov, search
         As for :func:`select`.
     share
         The share of the rows, or of the clusters, to select on.
@@ -65,13 +67,17 @@ def split_sample(
     (214, 214, 'interval')
     """
     model = real_data(model, "split_sample needs real data. Inside a study, use SplitSample(...).")
-    plan = SplitSample(criterion, sets, estimator=estimator, cov=cov, share=share, by=by, gap=gap, seed=seed)
+    plan = SplitSample(
+        criterion, sets, estimator=estimator, cov=cov, search=search, share=share, by=by, gap=gap, seed=seed
+    )
     # A mistake in the names or the method is not the fault of a part.
     plan._requests(model)
     split, method = plan._splitter()(model, plan.cov), {"estimator": plan.estimator, "cov": plan.cov}
     first, second = split.models
     with _blaming(PARTS[0]):
-        selection = select(first, plan.criterion, plan.sets, **method, compute=compute, progress=progress)
+        selection = select(
+            first, plan.criterion, plan.sets, **method, search=search, compute=compute, progress=progress
+        )
     with _blaming(PARTS[1]):
         estimates = fit(second, selection.selected, **method)
         return SplitSampleFit._of(model, split, plan.seed, selection, estimates)

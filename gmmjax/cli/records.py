@@ -18,13 +18,18 @@ def fit_record(fit: Any, level: float) -> dict[str, Any]:
     return record.fit_record(fit, level)
 
 
+def proof_record(selection: Any) -> dict[str, Any]:
+    return {name: getattr(selection, name) for name in ("score", "proven", "bound", "search")}
+
+
 def selection_record(selection: Any, level: float) -> dict[str, Any]:
     return {
         "selected": selection.selected,
-        "score": selection.score,
+        **proof_record(selection),
         **fit_record(selection.fit, level),
         "n_sets": selection.n_sets,
         "failures": selection.failures,
+        "failures_complete": selection.failures_complete,
         "ranking": selection.ranking,
         "notes": list(dict.fromkeys([*selection.notes, *selection.fit.notes])),
     }

@@ -1,15 +1,15 @@
 """What a criterion is: a rule that is bound to one data set and then scores any block of fits."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
-import jax.numpy as jnp
+import numpy as np
 
 from gmmjax.choices.method import Method
 from gmmjax.choices.sets import Sets
-from gmmjax.engine.arrays import Array
+from gmmjax.engine.arrays import Array, namespace
 from gmmjax.engine.linear.statistics import LinearStatistics
 from gmmjax.engine.problem import Problem
 from gmmjax.engine.records import SetFit, take_sets
@@ -21,7 +21,7 @@ from gmmjax.models.base import Names
 
 @dataclass(frozen=True)
 class Context:
-    """One data set as a criterion sees it. Its arrays are traced."""
+    """One data set as a criterion sees it. Its arrays are traced, or else NumPy's."""
 
     problem: Problem
     names: Names
@@ -32,13 +32,20 @@ class Context:
     @cached_property
     def full_mask(self) -> Array:
         """Every moment that some candidate set holds."""
-        union = jnp.asarray(self.space.union)
+        union = namespace(self.problem, self.allowed).asarray(self.space.union)
         return union if self.allowed is None else union & self.allowed
 
     @cached_property
     def full(self) -> SetFit:
         """The fit on ``full_mask``."""
         return take_sets(self.problem.fit(self.full_mask[:, None], self.problem.n_moments), 0)
+
+    @cached_property
+    def narrowed(self) -> "Context":
+        """On the host: the same subsets, with ``allowed`` made part of the space."""
+        if self.allowed is None or self.space.listed is not None:
+            return self
+        return replace(self, space=self.space.within(np.asarray(self.allowed)), allowed=None)
 
     def linear(self, label: str) -> LinearStatistics:
         """The problem, for a criterion that needs it to be linear."""
@@ -85,6 +92,16 @@ class Criterion:
         """A criterion to run first; this one then chooses among the subsets of its winner."""
         return None
 
+    @property
+    def _scores_cheaply(self) -> bool:
+        """Whether a score takes a few operations on the set's record, rather than algebra on its moments."""
+        return self._scores_in_numpy
+
+    @property
+    def _scores_in_numpy(self) -> bool:
+        """Whether its rule keeps NumPy arrays in NumPy, so that a small search compiles nothing."""
+        return False
+
     def _for(self, names: Names, nobs: int) -> "Criterion":
         """The criterion with the user's functions of n worked out, so that they need not be traceable."""
         return self
@@ -96,6 +113,10 @@ class Criterion:
     def _sets(self, sets: Sets, names: Names) -> Sets:
         """The user's candidate sets, checked, and narrowed if the criterion needs that."""
         return sets
+
+    def _ranking(self, context: Context) -> "Criterion":
+        """The criterion that puts this stage's sets in order, without any step that stands in front of it."""
+        return self
 
     def _bind(self, context: Context) -> Rule:
         raise NotImplementedError

@@ -58,10 +58,18 @@ class StrengthPretest(Criterion):
     def _sets(self, sets: Sets, names: Names) -> Sets:
         return self.criterion._sets(sets, names)
 
+    def _ranking(self, context: Context) -> Criterion:
+        self._check(context)
+        return self.criterion._ranking(context)
+
+    def _check(self, context: Context) -> None:
+        """Raise if Stock and Yogo's table does not cover the model."""
+        p = context.linear("The strength pretest").n_params
+        stock_yogo(int(context.space.union.sum()), p, test=self.test, tolerance=self.tolerance)
+
     def _bind(self, context: Context) -> Rule:
-        problem = context.linear("The strength pretest")
-        p, options = problem.n_params, {"test": self.test, "tolerance": self.tolerance}
-        stock_yogo(int(context.space.union.sum()), p, **options)  # type: ignore[arg-type]
+        self._check(context)
+        problem, p = context.problem, context.problem.n_params
         # An earlier stage may leave too few instruments for the table. NaN then counts as weak.
         table = [critical_value(k, p, self.test, self.tolerance) for k in range(problem.n_moments + 1)]
         statistic, critical = context.full.cragg_donald, jnp.array(table)[context.full.size]
@@ -100,6 +108,10 @@ class ValidThenRelevant(Criterion):
     def _after(self) -> Criterion:
         return self.validity
 
+    @property
+    def _scores_in_numpy(self) -> bool:
+        return self.relevance._scores_in_numpy
+
     def _for(self, names: Names, nobs: int) -> Criterion:
         return replace(
             self, validity=self.validity._for(names, nobs), relevance=self.relevance._for(names, nobs)
@@ -110,6 +122,9 @@ class ValidThenRelevant(Criterion):
 
     def _sets(self, sets: Sets, names: Names) -> Sets:
         return self.relevance._sets(self.validity._sets(sets, names), names)
+
+    def _ranking(self, context: Context) -> Criterion:
+        return self.relevance._ranking(context)
 
     def _bind(self, context: Context) -> Rule:
         return self.relevance._bind(context)

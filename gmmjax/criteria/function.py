@@ -19,6 +19,8 @@ class FunctionCriterion(Criterion):
 
     function: Callable[[SetFit], Array]
 
+    _scores_cheaply = True
+
     @property
     def label(self) -> str:
         name = getattr(self.function, "__name__", "<lambda>")

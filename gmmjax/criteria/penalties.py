@@ -1,8 +1,6 @@
 """The price of one more moment, which the validity and relevance criteria share."""
 
-import jax.numpy as jnp
-
-from gmmjax.engine.arrays import Array
+from gmmjax.engine.arrays import Array, namespace
 
 PENALTIES = ("bic", "aic", "hqic")
 #: Any constant above 2 makes the Hannan-Quinn rule consistent.
@@ -13,4 +11,5 @@ def kappa(penalty: str, n: Array, hqic_constant: float = HQIC_CONSTANT) -> Array
     """ln n, 2, or Q ln ln n."""
     if penalty == "aic":
         return 2.0
-    return jnp.log(n) if penalty == "bic" else hqic_constant * jnp.log(jnp.log(n))
+    xp = namespace(n)
+    return xp.log(n) if penalty == "bic" else hqic_constant * xp.log(xp.log(n))

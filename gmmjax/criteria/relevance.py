@@ -4,14 +4,13 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 
 from gmmjax.choices.validation import one_of, positive
 from gmmjax.criteria.base import Context, Criterion, Rule
 from gmmjax.criteria.penalties import PENALTIES, kappa
 from gmmjax.engine.algebra import linalg
-from gmmjax.engine.arrays import Array
+from gmmjax.engine.arrays import Array, namespace
 from gmmjax.engine.records import SetFit
 from gmmjax.engine.subsets.shortlist import Scorer
 from gmmjax.errors import InputError, unknown_name
@@ -19,6 +18,8 @@ from gmmjax.errors import InputError, unknown_name
 
 @dataclass(frozen=True)
 class _Relevance(Criterion):
+    _scores_in_numpy = True
+
     @property
     def _question(self) -> str:
         return "relevance"
@@ -59,7 +60,7 @@ class RMSC(_Relevance):
 
     def _bind(self, context: Context) -> Rule:
         problem = context.problem
-        rate = jnp.sqrt(problem.nobs / problem.bandwidth)
+        rate = namespace(problem.nobs).sqrt(problem.nobs / problem.bandwidth)
         return _entropy_plus(lambda size: (size - problem.n_params) * kappa(self.penalty, rate) / rate)
 
 
@@ -89,7 +90,8 @@ class MRMSC(_Relevance):
         return "mRMSC" if self == MRMSC() else f"mRMSC ({self.penalty}, alpha {self.alpha:g})"
 
     def _bind(self, context: Context) -> Rule:
-        p, rate = context.problem.n_params, jnp.log(context.problem.nobs) ** self.alpha
+        p, n = context.problem.n_params, context.problem.nobs
+        rate = namespace(n).log(n) ** self.alpha
         return _entropy_plus(lambda size: (1 - p / size if self.penalty == "ratio" else size - p) / rate)
 
 
@@ -156,7 +158,9 @@ class DonaldNewey(_Relevance):
     def _bind(self, context: Context) -> Rule:
         problem = context.linear("Donald-Newey")
         p, n = problem.n_params, problem.nobs
-        mask = jnp.pad(context.full_mask, (0, problem.n_retained), constant_values=True)
+        mask = namespace(context.full_mask).pad(
+            context.full_mask, (0, problem.n_retained), constant_values=True
+        )
         # Elimination passes over a redundant instrument, which leaves the projection as it is.
         projected = problem.zw.T @ linalg.solve(problem.zz, problem.zw, mask).x
         preliminary = linalg.regress(projected)

@@ -4,14 +4,13 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 
 from gmmjax.choices.user_code import explained
 from gmmjax.choices.validation import positive, probability
 from gmmjax.criteria.base import Context, Criterion, Rule
 from gmmjax.criteria.penalties import HQIC_CONSTANT, kappa
-from gmmjax.engine.arrays import Array, chi2_quantile, is_traced
+from gmmjax.engine.arrays import Array, chi2_quantile, is_traced, namespace
 from gmmjax.engine.records import SetFit
 from gmmjax.engine.subsets.shortlist import Scorer
 from gmmjax.errors import InputError
@@ -21,6 +20,8 @@ from gmmjax.models.base import Names
 @dataclass(frozen=True)
 class Validity(Criterion):
     """Base of the validity criteria."""
+
+    _scores_in_numpy = True
 
     @property
     def _question(self) -> str:
@@ -99,6 +100,8 @@ class MSC(_WithBonus):
 
     bonus: Callable[[Any, Any], Any]
 
+    _scores_in_numpy, _scores_cheaply = False, True
+
     def __post_init__(self) -> None:
         if not callable(self.bonus):
             raise InputError(f"bonus must be a function such as lambda df, n: 3 * df, not {self.bonus!r}.")
@@ -121,7 +124,8 @@ class _TabulatedBonus(_WithBonus):
     values: tuple[float, ...]
 
     def _bonus(self, restrictions: Array, nobs: Array) -> Array:
-        return jnp.array(self.values, restrictions.dtype)[jnp.maximum(restrictions, 0).astype(int)]
+        xp = namespace(restrictions)
+        return xp.array(self.values, restrictions.dtype)[xp.maximum(restrictions, 0).astype(int)]
 
 
 @dataclass(frozen=True)
@@ -141,14 +145,14 @@ class _Testing(Validity):
         critical = chi2_quantile(1 - self.level, np.maximum(restrictions, 1))
 
         def share_of_critical(fits: SetFit) -> Array:
-            return fits.j_stat / jnp.asarray(critical, fits.j_stat.dtype)[fits.size]
+            return fits.j_stat / namespace(fits).asarray(critical, fits.j_stat.dtype)[fits.size]
 
         def passes(fits: SetFit) -> Array:
             return share_of_critical(fits) <= 1
 
         def order(fits: SetFit) -> Array:
             """Sets that pass, by size and then by J; then the others."""
-            return share_of_critical(fits) / 2 - jnp.where(passes(fits), fits.size, 0)
+            return share_of_critical(fits) / 2 - passes(fits) * fits.size
 
         return Rule(
             Scorer(order),
@@ -192,9 +196,9 @@ class Upward(_Testing):
 
     def _eligible(self, passes: Callable[[SetFit], Array]) -> Callable[[SetFit, Array], Array]:
         def below_first_rejection(fits: SetFit, usable: Array) -> Array:
-            beyond = len(fits.included) + 1
-            passed = jnp.zeros(beyond, bool).at[fits.size].max(usable & passes(fits))
-            first_rejected = jnp.where(usable & ~passed[fits.size], fits.size, beyond).min()
-            return fits.size <= jnp.maximum(first_rejected - 1, jnp.where(usable, fits.size, beyond).min())
+            xp, beyond = namespace(fits), len(fits.included) + 1
+            passed = ((fits.size == np.arange(beyond)[:, None]) & usable & passes(fits)).any(1)
+            first_rejected = xp.where(usable & ~passed[fits.size], fits.size, beyond).min()
+            return fits.size <= xp.maximum(first_rejected - 1, xp.where(usable, fits.size, beyond).min())
 
         return below_first_rejection

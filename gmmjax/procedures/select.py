@@ -1,6 +1,6 @@
 """The two basic procedures: fit a fixed set, or select one and fit it."""
 
-from dataclasses import KW_ONLY, dataclass, replace
+from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import Any, Self
 
 import jax.numpy as jnp
@@ -18,6 +18,7 @@ from gmmjax.inference.interval import Chosen, reported_covariance
 from gmmjax.models.base import Model
 from gmmjax.procedures.base import Outcome, Procedure, Workspace, in_large_samples
 from gmmjax.procedures.intervals import as_intervals
+from gmmjax.search.lookup import as_search
 from gmmjax.search.request import Request, space_of
 
 
@@ -89,9 +90,11 @@ class Estimate(_Fitting):
 class Select(_Fitting):
     """A study's procedure that selects a set and fits it.
 
+    Where the sets are too many to enumerate, or ``search="local"``, it also measures ``proven``, which is 0.
+
     Parameters
     ----------
-    criterion, sets, estimator, cov
+    criterion, sets, estimator, cov, search
         As for :func:`select`.
     intervals
         The intervals whose coverage and width to measure: ``"wald"`` and ``"anderson_rubin"``, which ignore
@@ -102,16 +105,17 @@ class Select(_Fitting):
 
     criterion: Any
     sets: Any = None
+    search: Any = field(default="auto", kw_only=True)
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self._settle(criterion=as_criterion, sets=as_sets)
+        self._settle(criterion=as_criterion, sets=as_sets, search=as_search)
 
     def _for_resamples(self, model: Model) -> Self:
         return replace(super()._for_resamples(model), criterion=self.criterion._for(model._names, model.nobs))
 
     def _requests(self, model: Model) -> list[Request]:
-        return [Request.of(self.criterion, self.sets, self._method, model)]
+        return [Request.of(self.criterion, self.sets, self._method, model, self.search)]
 
     def _run(self, work: Workspace) -> Outcome:
         (request,) = self._requests(work.model)

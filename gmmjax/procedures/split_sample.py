@@ -17,6 +17,7 @@ from gmmjax.inference.resampling.splitting import Splitter, has_independent_cont
 from gmmjax.inference.weak_iv.in_studies import ar_measures
 from gmmjax.models.base import Model
 from gmmjax.procedures.base import Outcome, Procedure, Workspace
+from gmmjax.search.lookup import as_search
 from gmmjax.search.request import Request
 
 
@@ -30,7 +31,7 @@ class SplitSample(Procedure):
 
     Parameters
     ----------
-    criterion, sets, estimator, cov, share, by, gap, level, seed
+    criterion, sets, estimator, cov, search, share, by, gap, level, seed
         As for :func:`split_sample`.
     """
 
@@ -39,6 +40,7 @@ class SplitSample(Procedure):
     _: KW_ONLY
     estimator: Any = "two_step"
     cov: Any = "robust"
+    search: Any = "auto"
     share: float = 0.5
     by: str | None = None
     gap: int | None = None
@@ -47,6 +49,7 @@ class SplitSample(Procedure):
 
     def __post_init__(self) -> None:
         self._settle(criterion=as_criterion, sets=as_sets, estimator=as_estimator, cov=as_covariance)
+        self._settle(search=as_search)
         probability("level", self.level)
         self._splitter()
 
@@ -55,17 +58,19 @@ class SplitSample(Procedure):
 
     def _requests(self, model: Model) -> list[Request]:
         # The search is on other rows, so it shares no pass; but a study sizes its blocks by it.
-        return [Request.of(self.criterion, self.sets, Method(self.estimator, self.cov), model)]
+        return [Request.of(self.criterion, self.sets, Method(self.estimator, self.cov), model, self.search)]
 
     def _run(self, work: Workspace) -> Outcome:
         first, second = self._splitter()(work.model, self.cov).models
         (request,) = self._requests(first)
-        chosen = Workspace(first, (), work.tuning, work.key).choice(request).fit
+        choice = Workspace(first, (), work.tuning, work.key).choice(request)
+        chosen = choice.fit
         held_out, method = Workspace(second, (), work.tuning, work.key), Method(self.estimator, self.cov)
         problem = held_out.problem(method)
         fit = take_sets(problem.fit(chosen.included[:, None], problem.n_moments), 0)
         tested = held_out.problem(held_out_method(self.cov))
         measures = ar_measures(second, tested, chosen.included, work.truth, self.level, restricted=True)
+        measures |= {name: value for name, value in choice.facts.items() if name == "proven"}
         status = jnp.where(chosen.status == Status.OK, fit.status, chosen.status)
         regular = has_independent_controls(first) & has_independent_controls(second)
         std_errors = jnp.sqrt(jnp.diag(reported_covariance(second, method, fit)[0]))

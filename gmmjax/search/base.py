@@ -16,6 +16,8 @@ class Finalists(NamedTuple):
     """The best sets that a search met. They may repeat; those of a listed space stand in the list's order."""
 
     fits: SetFit
+    #: The name of the search that found them.
+    search: str = "exhaustive"
     #: Whether they are every set of the space, so that a second stage need not search.
     whole: bool = False
     #: Whether the criterion's winner is known to be among them.
@@ -24,6 +26,8 @@ class Finalists(NamedTuple):
     bound: float = np.inf
     #: The number of sets with each ``Status`` over the whole space, if the search counted them.
     failures: np.ndarray | None = None
+    #: Whether they stand in for an exhaustive search, which ``Job.by_size`` would run.
+    abridged: bool = False
 
 
 class Job(NamedTuple):
@@ -33,11 +37,18 @@ class Job(NamedTuple):
     top: int
     compute: Compute
     progress: bool | None
+    #: Whether the best set of every size is wanted too, even if that takes longer.
+    by_size: bool = False
 
 
 @dataclass(frozen=True)
 class Search:
     """Base of the searches. Both methods return the finalists of each criterion."""
+
+    @property
+    def label(self) -> str:
+        """The name used in messages."""
+        return f"the {type(self).__name__.lower()} search"
 
     def _on_host(self, criteria: Sequence[Criterion], context: Context, job: Job) -> list[Finalists]:
         """On one data set, with NumPy arrays in and out."""

@@ -6,6 +6,7 @@ import numpy as np
 
 from gmmjax.choices.compute import Compute
 from gmmjax.engine.arrays import Array
+from gmmjax.engine.linear.weighted import LinearProblem
 from gmmjax.engine.problem import Problem
 from gmmjax.engine.records import MENDABLE, SetFit, map_sets, take_sets
 from gmmjax.engine.runtime.devices import run_tasks, worker_count
@@ -16,6 +17,9 @@ from gmmjax.progress import tracked
 
 #: Enough blocks in a task to hide the cost of handing it out.
 _BLOCKS_IN_TASK = 16
+#: Up to this much work, NumPy has fitted the sets before a kernel would be compiled and have done so.
+NUMPY_UP_TO = 300_000
+_NUMPY_BLOCK_BYTES = 2**20
 
 
 @dataclass(frozen=True)
@@ -27,6 +31,11 @@ class _Fitter:
 
     def __call__(self, problem: Problem, masks: Array) -> SetFit:
         return fit_in_blocks(problem, masks, self.width, self.lanes, self.unroll)
+
+
+def fits_in_numpy(problem: Problem) -> bool:
+    """Whether the problem's fits have closed forms, which need no compiling on the host."""
+    return isinstance(problem, LinearProblem) and problem.runs_in_numpy
 
 
 def fit_space(problem: Problem, space: Space, compute: Compute, progress: bool | None = None) -> SetFit:
@@ -50,6 +59,8 @@ def _run(
     problem: Problem, masks: Array, width: int, unroll: bool, compute: Compute, progress: bool | None
 ) -> SetFit:
     count = masks.shape[1]
+    if not unroll and fits_in_numpy(problem) and work_of(count, width) <= NUMPY_UP_TO:
+        return _in_numpy(problem, np.asarray(masks), compute, progress)
     share = -(-count // worker_count(compute)) if problem.iterative else count
     tuning = Tuning.of(compute)
     lanes = tuning.lanes(problem.bytes_per_set(width), share)
@@ -62,6 +73,16 @@ def _run(
     )
     results = run_tasks(_Fitter(width, lanes, unroll, fast_compile), problem, tasks, compute)
     return take_sets(_joined(list(tracked(results, len(tasks), "Fitting", progress))), slice(count))
+
+
+def _in_numpy(problem: Problem, masks: np.ndarray, compute: Compute, progress: bool | None) -> SetFit:
+    """Each block is only as wide as its largest set."""
+    widths = np.maximum(masks.sum(0), 1)
+    lanes = compute.block_size or max(1, _NUMPY_BLOCK_BYTES // problem.bytes_per_set(int(widths.max())))
+    blocks = [slice(start, start + lanes) for start in range(0, len(widths), lanes)]
+    with np.errstate(all="ignore"):
+        fits = (problem.fit(masks[:, block], int(widths[block].max())) for block in blocks)
+        return _joined(list(tracked(fits, len(blocks), "Fitting", progress)))
 
 
 def _joined(parts: list[SetFit]) -> SetFit:

@@ -9,10 +9,14 @@ from gmmjax.choices.method import Method
 from gmmjax.choices.sets import Listed, Nested, Sets, Subsets, as_sets
 from gmmjax.criteria.base import Criterion
 from gmmjax.engine.subsets.space import Positions, Space
-from gmmjax.errors import InputError, Option, counted, quoted, unknown_name
+from gmmjax.errors import InputError, Option, Spelled, counted, quoted, unknown_name
 from gmmjax.models.base import Model, Names
 from gmmjax.search.base import Search
+from gmmjax.search.exhaustive.planning import MOST_WEIGHTED_POWER
 from gmmjax.search.exhaustive.search import Exhaustive
+
+#: The most moments or blocks to choose among, unless their sets are few enough to enumerate.
+MOST_CANDIDATES = 1000
 
 
 @dataclass(frozen=True)
@@ -25,10 +29,15 @@ class Request:
     search: Search
 
     @classmethod
-    def of(cls, criterion: Criterion, sets: Any, method: Method, model: Model) -> "Request":
+    def of(
+        cls, criterion: Criterion, sets: Any, method: Method, model: Model, search: Search | None = None
+    ) -> "Request":
+        """Without a ``search``, every set is scored."""
         names = model._names
         space = space_of(criterion._sets(as_sets(sets), names), names)
-        return cls(criterion._for(names, model.nobs), criterion._method(method, names), space, Exhaustive())
+        return cls(
+            criterion._for(names, model.nobs), criterion._method(method, names), space, search or Exhaustive()
+        )
 
 
 def by_pass(requests: Iterable[Request]) -> list[list[Request]]:
@@ -50,6 +59,7 @@ def space_of(sets: Sets, names: Names) -> Space:
                 Option("max_size", most), f" is below the {counted(len(keep), 'moment')} in keep. Raise it."
             )
         space = Space(k, keep, _units(sets.blocks, keep, names), p, most)
+        _refuse_too_many(space)
     elif isinstance(sets, Nested):
         keep = names.positions(sets.keep)
         growing = accumulate(((i,) for i in range(k) if i not in keep), initial=keep)
@@ -65,6 +75,19 @@ def space_of(sets: Sets, names: Names) -> Space:
             f"has that many moments (the model has {k}). Add moments, or allow larger sets."
         )
     return space
+
+
+def _refuse_too_many(space: Space) -> None:
+    if len(space.units) <= MOST_CANDIDATES:
+        return
+    # Sets of three of them are too many already, and counting them all would be slow.
+    if space.max_size - len(space.keep) >= 3 * space.lengths.max() or space.n_sets > 2**MOST_WEIGHTED_POWER:
+        raise InputError(
+            f"There are {len(space.units):,} candidates to choose among, and the limit is "
+            f"{MOST_CANDIDATES:,}. Leave some out, or group them with ",
+            Spelled("Subsets(blocks=...)", "--block or --by-term"),
+            ".",
+        )
 
 
 def _units(blocks: Any, keep: Positions, names: Names) -> tuple[Positions, ...]:

@@ -23,6 +23,7 @@ SCORES = {"rmsc": plain.rmsc(), "gmm_bic": plain.andrews("bic")}
 def assert_as_plain(data, candidates, sets=None, cov=HOMOSKEDASTIC, liml=False, compute=None, extra=()):
     fits = [plain.fit(data, members, cov, liml) for members in candidates]
     options = {"estimator": "liml" if liml else "two_step", "cov": cov, "compute": compute, "top": 5}
+    options["search"] = "exhaustive"
     found = gj.compare_criteria(data.model(), [*SCORES, *extra], sets, **options)
     for name, score in SCORES.items():
         expected, selection = plain.ranked(fits, score), found[name]
@@ -159,7 +160,8 @@ import gmmjax as gj
 frame = pd.read_csv(sys.argv[1])
 years = pd.get_dummies(frame["yob"], dtype=float)
 z = pd.DataFrame({f"q{q}y{y}": years[y] * (frame["qob"] == q) for q in (1, 2, 3) for y in years})
-best = gj.select(gj.LinearIV(frame["lwage"], frame["educ"], z, years), "rmsc", cov="homoskedastic")
+model = gj.LinearIV(frame["lwage"], frame["educ"], z, years)
+best = gj.select(model, "rmsc", cov="homoskedastic", search="exhaustive")
 peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
 print(best.n_sets, len(best.selected), best.score, best.fit.params["educ"], peak)
 """

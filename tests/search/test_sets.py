@@ -1,6 +1,7 @@
 """Candidate spaces, the fits of all their sets, and searches that are refused."""
 
 from enum import IntEnum
+from functools import partial
 from types import SimpleNamespace
 
 import numpy as np
@@ -13,6 +14,7 @@ from gmmjax.engine.subsets.space import Space
 from tests import plain
 
 DATA = plain.sample(5, p=2)
+exhaustive = partial(gj.select, search="exhaustive")
 
 
 @pytest.mark.parametrize("cov", [gj.Homoskedastic(), gj.Robust(False), gj.HAC(bandwidth=3)], ids=str)
@@ -91,10 +93,10 @@ def test_a_bad_space_names_its_cause(sets, message):
 @pytest.mark.parametrize(
     ("k", "search", "message"),
     [
-        (31, lambda model: gj.select(model, "rmsc", cov="homoskedastic"), "2,147,483,647 candidate sets"),
-        (90, lambda model: gj.select(model, "rmsc", cov="homoskedastic"), r"about 2\^"),
-        (27, lambda model: gj.select(model, "rmsc"), r"2\^26"),
-        (21, lambda model: gj.select(model, "rmsc", estimator="cue"), r"2\^20"),
+        (31, lambda model: exhaustive(model, "rmsc", cov="homoskedastic"), "2,147,483,647 candidate sets"),
+        (90, lambda model: exhaustive(model, "rmsc", cov="homoskedastic"), r"about 2\^"),
+        (27, lambda model: exhaustive(model, "rmsc"), r"2\^26"),
+        (21, lambda model: exhaustive(model, "rmsc", estimator="cue"), r"2\^20"),
         (23, gj.fit_sets, r"2\^22"),
     ],
 )

@@ -10,6 +10,7 @@ from gmmjax.cli.options.flags import panel, refuse
 from gmmjax.cli.options.hardware import Hardware, Hosts
 from gmmjax.cli.options.method import Errors, Estimation
 from gmmjax.cli.options.output import Output, Plot, Report
+from gmmjax.cli.options.search import Searching
 from gmmjax.cli.options.sets import Candidates
 from gmmjax.data.writing import PLOT_SUFFIXES
 from gmmjax.errors import InputError
@@ -32,6 +33,7 @@ def bootstrap(
     scoring: Scoring,
     stages: Stages,
     candidates: Candidates,
+    searching: Searching,
     estimation: Estimation,
     errors: Errors,
     output: Output,
@@ -48,6 +50,7 @@ def bootstrap(
     if hosts.reports:
         output.check(data.file, (plot, PLOT_SUFFIXES))
     method, sets = {"estimator": estimation.one(), "cov": errors.covariance(data)}, candidates.sets()
+    method["search"] = searching.choice()
     hosts.join()
     model = data.model()
     procedure = gj.Select(one_criterion(model, scoring, stages), sets, **method)
@@ -67,7 +70,7 @@ def one_criterion(model: Any, scoring: Scoring, stages: Stages) -> Any:
 
 
 def _record(stability: Any) -> dict[str, Any]:
-    fields = ("selected", "sets", "reps", "seed", "by", "block_length", "failures", "notes")
+    fields = ("selected", "proven", "sets", "reps", "seed", "by", "block_length", "failures", "notes")
     return {name: getattr(stability, name) for name in fields} | {
         "moments": stability.moments.to_dict("index"),
         "estimates": stability.estimates.to_dict("index"),

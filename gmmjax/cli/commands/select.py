@@ -14,6 +14,7 @@ from gmmjax.cli.options.hardware import Hardware, Hosts
 from gmmjax.cli.options.interval import Correction
 from gmmjax.cli.options.method import Errors, Estimation
 from gmmjax.cli.options.output import Level, Output, Plot, Report, output_flag
+from gmmjax.cli.options.search import Searching
 from gmmjax.cli.options.sets import Candidates
 from gmmjax.cli.options.table import PaperTable
 from gmmjax.data.writing import PLOT_SUFFIXES
@@ -26,6 +27,7 @@ def select(
     scoring: Scoring,
     stages: Stages,
     candidates: Candidates,
+    searching: Searching,
     estimation: Estimation,
     errors: Errors,
     correction: Correction,
@@ -39,7 +41,7 @@ def select(
     hardware: Hardware,
     hosts: Hosts,
 ) -> None:
-    """Fit every candidate set of instruments, and choose the best by a criterion.
+    """Choose the best set of instruments by a criterion, and say whether it is proven best.
 
     Examples:
       gmmjax select card.dta "lwage ~ exper + [educ ~ nearc2 + nearc4 + fatheduc]" --plot sets.png
@@ -53,6 +55,7 @@ def select(
     if hosts.reports:
         output.check(data.file, (plot, PLOT_SUFFIXES))
     options = {"estimator": estimation.one(), "cov": errors.covariance(data), **hardware.settings()}
+    options["search"] = searching.choice()
     sets, interval = candidates.sets(), correction.choice(scoring.valid)
     hosts.join()
     model = data.model()

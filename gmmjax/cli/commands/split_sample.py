@@ -13,6 +13,7 @@ from gmmjax.cli.options.flags import panel
 from gmmjax.cli.options.hardware import Hardware, Hosts
 from gmmjax.cli.options.method import Errors, Estimation
 from gmmjax.cli.options.output import Level, Output, Report
+from gmmjax.cli.options.search import Searching
 from gmmjax.cli.options.sets import Candidates
 
 _flag = panel("The split")
@@ -33,6 +34,7 @@ def split_sample(
     scoring: Scoring,
     stages: Stages,
     candidates: Candidates,
+    searching: Searching,
     estimation: Estimation,
     errors: Errors,
     output: Output,
@@ -50,6 +52,7 @@ def split_sample(
     if hosts.reports:
         output.check(data.file)
     options = {"estimator": estimation.one(), "cov": errors.covariance(data), **hardware.settings()}
+    options["search"] = searching.choice()
     sets = candidates.sets()
     hosts.join()
     model = data.model()
@@ -65,7 +68,7 @@ def _record(result: Any, level: float) -> dict[str, Any]:
     sets = [result.conf_set(level, param=name) for name in frame.index] if "shape" in frame else []
     return {
         "selected": result.selected,
-        "score": result.selection.score,
+        **records.proof_record(result.selection),
         **records.fit_record(result.fit, level),
         "test": result.test(),
         "conf_set": {found.param: {"shape": found.shape, "intervals": found.intervals} for found in sets},

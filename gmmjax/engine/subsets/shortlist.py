@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from gmmjax.engine.arrays import Array
+from gmmjax.engine.arrays import Array, namespace
 from gmmjax.engine.problem import Problem
 from gmmjax.engine.records import SetFit, Status
 from gmmjax.engine.subsets.plan import Plan, SetBlock, Share
@@ -30,7 +30,7 @@ class Scorer(NamedTuple):
     """
 
     fit_term: Callable[[SetFit], Array]
-    size_term: Callable[[Array], Array] = jnp.zeros_like
+    size_term: Callable[[Array], Array] = lambda size: 0 * size
     log_weight: Array | float | None = None
     #: A constant added to every score.
     offset: Callable[[SetFit], Array | float] = lambda fits: 0.0
@@ -40,10 +40,11 @@ class Scorer(NamedTuple):
     def scores(self, fits: SetFit) -> Array:
         """Infinite for a failed set, so that it can neither win nor take weight."""
         term = self.fit_term(fits)
+        xp = namespace(term)
         if self.log_weight is not None:
-            term = self.log_weight * jnp.log(jnp.maximum(term, jnp.finfo(term.dtype).tiny))
+            term = self.log_weight * xp.log(xp.maximum(term, jnp.finfo(term.dtype).tiny))
         score = term + self.size_term(fits.size.astype(fits.j_stat.dtype)) + self.offset(fits)
-        return jnp.where(fits.status == Status.OK, score, jnp.inf)
+        return xp.where(fits.status == Status.OK, score, jnp.inf)
 
 
 class Leaders(NamedTuple):

@@ -1,7 +1,7 @@
 """Candidate sets as positions: counted, and made from their numbers without a table."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import jax.numpy as jnp
@@ -51,11 +51,11 @@ class Space:
         by_size = enumerate(self._ways[0], start=len(self.keep))
         return {size: count for size, count in by_size if count and size >= self.min_size}
 
-    @property
+    @cached_property
     def n_sets(self) -> int:
         return sum(self.counts.values())
 
-    @property
+    @cached_property
     def width(self) -> int:
         return max(self.counts)
 
@@ -65,6 +65,29 @@ class Space:
         return mask_of(
             [i for members in self.listed or (self.keep, *self.units) for i in members], self.n_moments
         )
+
+    @property
+    def is_fixed(self) -> bool:
+        """Whether there is nothing to do but try each set: they are listed, or there is only one."""
+        return self.listed is not None or self.n_sets <= 1
+
+    @cached_property
+    def lengths(self) -> np.ndarray:
+        """The number of moments in each unit."""
+        return np.array([len(unit) for unit in self.units], np.int32)
+
+    @cached_property
+    def earliest(self) -> np.ndarray:
+        """The mask of the subset that wins if all tie."""
+        members, left = list(self.keep), min(self.counts) - len(self.keep)
+        for unit, later in zip(self.units, self._ways[1:], strict=True):
+            if len(unit) <= left and later[left - len(unit)]:
+                members, left = [*members, *unit], left - len(unit)
+        return mask_of(members, self.n_moments)
+
+    def within(self, allowed: np.ndarray) -> "Space":
+        """The subsets that hold only ``allowed`` moments."""
+        return replace(self, units=tuple(unit for unit in self.units if allowed[list(unit)].all()))
 
     def last_units(self, columns: int) -> int:
         """How many of the last units fit in this many columns."""
@@ -100,7 +123,6 @@ class Space:
         group = (numbers[:, None] >= firsts[1:]).sum(1)
         left = xp.asarray(np.array(list(self.counts), np.int32) - len(self.keep))[group]
         rank = (numbers - xp.asarray(firsts)[group]).astype(np.int32)
-        lengths = np.array([len(unit) for unit in self.units], np.int32)
         # Row u, column s: the sets that take unit u when s moments are still to be placed.
         taking = [
             ([0] * len(unit) + ways)[: len(ways)]
@@ -117,9 +139,9 @@ class Space:
             return (xp.where(taken, rank, rank - count), xp.where(taken, left - length, left)), taken
 
         if xp is jnp:
-            return self.unit_masks(lax.scan(decide, (rank, left), (table, lengths))[1])
+            return self.unit_masks(lax.scan(decide, (rank, left), (table, self.lengths))[1])
         state, taken = (rank, left), []
-        for unit in zip(table, lengths, strict=True):
+        for unit in zip(table, self.lengths, strict=True):
             state, took = decide(state, unit)
             taken.append(took)
         return self.unit_masks(np.array(taken))

@@ -11,6 +11,7 @@ from gmmjax.engine.records import Status, status_labels
 from gmmjax.errors import EstimationError, InputError, counted
 from gmmjax.inference.resampling.bootstrap import Resampling, dependence_note
 from gmmjax.models.base import Names
+from gmmjax.report.selection.brief import Brief
 from gmmjax.report.selection.set_frames import failure_counts, moment_tuples
 from gmmjax.report.summary import Result, Summary, Table
 from gmmjax.study.experiment import FIELDS
@@ -24,6 +25,7 @@ _NOT_RECENTRED = (
     "samples, and valid moments are dropped more often."
 )
 _SETS_SHOWN = 10
+_MOMENTS_SHOWN = 30
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -34,6 +36,8 @@ class Stability(Result):
     ----------
     selected
         The moments chosen on the data themselves; ``None`` if the procedure chooses none.
+    proven
+        Whether each resample's set is proven to be its best; ``None`` if the procedure chooses none.
     moments
         For each moment, the ``share`` of resamples that use it, its ``mc_se``, and ``selected``.
     sets
@@ -53,6 +57,7 @@ class Stability(Result):
     """
 
     selected: tuple[str, ...] | None
+    proven: bool | None
     moments: pd.DataFrame
     sets: pd.DataFrame
     estimates: pd.DataFrame
@@ -81,6 +86,11 @@ class Stability(Result):
         kinds = ", ".join(f"{count:,} {label}" for label, count in failures.items())
         if not worked.any():
             raise EstimationError(f"Every resample failed ({kinds}). The data are too few to resample.")
+        # Only a search that proves nothing reports this measure.
+        proven = "proven" not in resampled
+        original, resampled = (
+            {name: own[name] for name in own if name != "proven"} for own in (original, resampled)
+        )
         figures = _figures(resampled, names).where(pd.Series(worked), axis=0)
         labels = pd.DataFrame({"status": status_labels(status)})
         chooses = "included" in resampled
@@ -96,6 +106,7 @@ class Stability(Result):
         rule = criterion or getattr(procedure, "weights", None)
         return cls(
             selected=selected,
+            proven=proven if chooses else None,
             moments=_moment_shares(masks, names, selected or ()),
             sets=_set_shares(masks, names, selected or ()),
             estimates=_spread(_figures(original, names), figures),
@@ -109,7 +120,8 @@ class Stability(Result):
             _title=f"Stability of the {'selection' if chooses else 'estimates'}",
             _facts={
                 "Criterion" if chooses else "Weights": getattr(rule, "label", None),
-                "Selected": selected,
+                "Selected": selected and Brief(names.moments).of_set(selected),
+                "Proven best": ("yes" if proven else "no (local search)") if chooses else None,
                 "Estimator": getattr(getattr(procedure, "estimator", None), "label", None),
                 **model._setting(cov),
                 "Resampled": resampling.label,
@@ -123,8 +135,17 @@ class Stability(Result):
             facts["Chosen again in"] = f"{self.sets['share'][self.sets['selected']].sum():.1%}"
             shown = self.sets[(self.sets.index < _SETS_SHOWN) | self.sets["selected"]]
             some = f" ({len(shown)} of {len(self.sets):,})" * (len(shown) < len(self.sets))
+            brief, moments, title = (
+                Brief(tuple(self.moments.index)),
+                self.moments,
+                "How often each moment is used",
+            )
+            if len(moments) > _MOMENTS_SHOWN:
+                moments = moments.nlargest(_MOMENTS_SHOWN, "share")
+                title += f" (the commonest {len(moments)} of {len(self.moments):,})"
+            shown = brief.as_changes(shown, self.selected)
             tables = [
-                Table(_marked(self.moments), "How often each moment is used"),
+                Table(_marked(moments.rename(index=brief.names)), title),
                 Table(_marked(shown.set_axis(shown.index + 1)), f"How often each set is chosen{some}"),
             ]
         tables.append(Table(self.estimates, "On the data, and over the resamples"))
@@ -147,7 +168,8 @@ class Stability(Result):
         total = counted(self.reps - sum(self.failures.values()), "resample")
         figure = plots.shares(
             shares.sort_values(ascending=False, kind="stable"),
-            title=f"{self._title} by {self._facts['Criterion']}",
+            title=f"{self._title} by {self._facts['Criterion']}"
+            + " (local search, not proven)" * (not self.proven),
             label=f"Share of {total} that {'choose the set' if sets else 'use the moment'}",
         )
         return plots.save(figure, path)

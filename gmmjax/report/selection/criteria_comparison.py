@@ -5,8 +5,11 @@ from dataclasses import dataclass
 
 import pandas as pd
 
+from gmmjax.report.selection.brief import Brief
 from gmmjax.report.selection.result import Selection
 from gmmjax.report.summary import Result, Summary, Table
+
+_ROOM_FOR_SET = 120
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -25,8 +28,10 @@ class CriteriaComparison(Result, Mapping[str, Selection]):
         return len(self._selections)
 
     def to_frame(self) -> pd.DataFrame:
-        """A row for each criterion: the first row of its ranking."""
+        """A row for each criterion: the first row of its ranking, with ``proven`` unless every set is."""
         frame = pd.concat([selection.ranking[:1] for selection in self.values()], join="inner")
+        proven = [selection.proven for selection in self.values()]
+        frame = frame.drop(columns="proven", errors="ignore") if all(proven) else frame.assign(proven=proven)
         return frame.set_axis(pd.Index(list(self), name="criterion"))
 
     def summary(self) -> Summary:
@@ -34,6 +39,7 @@ class CriteriaComparison(Result, Mapping[str, Selection]):
         first = next(iter(self.values()))
         method = first._request.method
         facts = {
+            "Proven best": "yes, every set" if all(own.proven for own in self.values()) else "not every set",
             "Estimator": method.estimator.label,
             **first.fit._model._setting(method.cov),
         }
@@ -46,4 +52,6 @@ class CriteriaComparison(Result, Mapping[str, Selection]):
             for note, names in sources.items()
         ]
         shown = self.to_frame().drop(columns=["cragg_donald", "j_stat"], errors="ignore")
+        brief = Brief(first.fit._model._names.moments)
+        shown["moments"] = [brief.of_set(members, _ROOM_FOR_SET) for members in shown["moments"]]
         return Summary._of("Selections by several criteria", facts, [Table(shown)], notes)

@@ -1,6 +1,8 @@
 """The result of a selection."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -8,15 +10,21 @@ import pandas as pd
 
 from gmmjax.criteria.base import Criterion
 from gmmjax.data.writing import PathLike
-from gmmjax.engine.records import Status, map_sets, take_sets
+from gmmjax.engine.records import Status
 from gmmjax.errors import EstimationError
 from gmmjax.models.base import Model
 from gmmjax.report.fit.result import Fit
-from gmmjax.report.selection.set_frames import failure_counts, failure_note, frame_of
+from gmmjax.report.selection.brief import Brief
+from gmmjax.report.selection.proof import Proof, count_of, size_note
+from gmmjax.report.selection.ranking import failures_of, ranked
+from gmmjax.report.selection.set_frames import failure_note
 from gmmjax.report.selection.verdicts import IGNORES_SELECTION, require_focus, verdicts
 from gmmjax.report.summary import Result, Summary, Table
 from gmmjax.search.request import Request
 from gmmjax.search.stages import Searched
+
+#: A summary of many moments leaves out the controls' estimates if there are more than this.
+_MOST_CONTROLS = 4
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -29,66 +37,106 @@ class Selection(Result):
         The chosen moments, in the model's order and without controls.
     score
         Their score; lower is better. For downward and upward testing it is J.
+    proven
+        Whether the search has shown that no candidate set is better.
+    bound
+        No set scores below this; ``-inf`` if nothing is known.
+    search
+        The search that ran: ``"exhaustive"``, ``"pruned"`` or ``"local"``.
     fit
         Their :class:`Fit`.
     ranking
         The best sets, best first: ``moments``, ``size``, ``score``, each estimate and its ``_se``, and J.
-        FMSC adds ``squared_bias`` and ``variance``.
-    best_by_size
-        The same columns, for the best set of each size.
+        FMSC adds ``squared_bias`` and ``variance``. If a set that the search passed over might belong above
+        some row, a column ``proven`` says which rows are sure.
     n_sets
         The number of candidate sets.
-    failures
-        How many of them failed, by status.
+    failures, failures_complete
+        How many of them failed, by status; and whether that counts them all, or only the search's finalists.
     notes
         The warnings that the summary prints.
     """
 
     selected: tuple[str, ...]
     score: float
+    proven: bool
+    bound: float
+    search: str
     fit: Fit
     ranking: pd.DataFrame
-    best_by_size: pd.DataFrame
     n_sets: int
     failures: dict[str, int]
+    failures_complete: bool
     notes: tuple[str, ...]
     _criterion: Criterion
     _request: Request
+    _by_size: pd.DataFrame
+    #: Gives the best set of every size, where the search could have enumerated them and did not.
+    _in_full: Callable[[], Searched] | None
     #: What the summary has simulated, by level.
     _intervals: dict[float, tuple[list[Table], str]] = field(default_factory=dict)
 
     @classmethod
     def _of(
-        cls, model: Model, criterion: Criterion, request: Request, found: Searched, top: int
+        cls,
+        model: Model,
+        criterion: Criterion,
+        request: Request,
+        found: Searched,
+        top: int,
+        in_full: Callable[[], Searched] | None = None,
     ) -> "Selection":
         choice, names = found.judged.choice, model._names
         method = replace(request.method, keep_controls=False)
-        failures = failure_counts(found.stages[0].finalists.failures)
+        failures, complete = failures_of(found.stages[0])
         for stage in found.stages:
             require_focus(stage)
             if stage.judged.choice.fit.status != Status.OK:
                 # The stable fit of that set usually fails too, and can name the cause.
                 model._estimates(np.asarray(stage.judged.choice.fit.included), method)
-                raise EstimationError(f"No set could be selected. {failure_note(failures)}")
-        ranked = _ranked(found, model, model._small_sample(method)[0])
+                raise EstimationError(f"No set could be selected. {failure_note(failures, complete)}")
+        ranking, by_size = ranked(found, model, model._small_sample(method)[0], top)
+        proof = Proof.of(found)
         notes = (
+            proof.note(float(choice.score)),
             *model._notes(method.cov),
-            failure_note(failures),
+            failure_note(failures, complete),
+            size_note(request.space, int(choice.fit.size)),
             *verdicts(criterion, found, names),
             IGNORES_SELECTION,
         )
         return cls(
             selected=names.of_mask(choice.fit.included),
             score=float(choice.score),
+            proven=proof.proven,
+            bound=proof.bound,
+            search=proof.search,
             fit=Fit._of(model, np.asarray(choice.fit.included), method, notes=(IGNORES_SELECTION,)),
-            ranking=ranked[:top],
-            best_by_size=ranked.drop_duplicates("size").sort_values("size", ignore_index=True),
+            ranking=ranking,
             n_sets=request.space.n_sets,
             failures=failures,
+            failures_complete=complete,
             notes=tuple(filter(None, notes)),
             _criterion=criterion,
             _request=request,
+            _by_size=by_size,
+            _in_full=in_full if found.finalists.abridged else None,
         )
+
+    @property
+    def best_by_size(self) -> pd.DataFrame:
+        """The ranking's columns, for the best set of each size. Asking may start a longer search."""
+        return self._by_size if self._in_full is None else self._by_size_in_full
+
+    @cached_property
+    def _by_size_in_full(self) -> pd.DataFrame:
+        assert self._in_full is not None
+        model = self.fit._model
+        return ranked(self._in_full(), model, model._small_sample(self.fit._method)[0], 1)[1]
+
+    @property
+    def _proof(self) -> str:
+        return f"{'yes' if self.proven else 'no'} ({self.search} search)"
 
     def simulated_interval(
         self, interval: Any = "two_step", *, target: Any = None, level: float = 0.95, seed: int = 0
@@ -118,19 +166,29 @@ class Selection(Result):
 
         After FMSC it also shows the target's ordinary interval and its two-step :meth:`simulated_interval`.
         """
-        fit, method = self.fit, self._request.method
+        fit, method, names = self.fit, self._request.method, self.fit._model._names
+        brief, estimates = (
+            Brief(names.moments),
+            replace(fit._table(level), title="Estimates on the selected set"),
+        )
+        if brief.is_needed and len(names.controls) > _MOST_CONTROLS:
+            title = f"{estimates.title}, without its {len(names.controls):,} controls"
+            estimates = Table(estimates.frame[len(names.controls) :], title)
         facts = {
-            "Selected": self.selected,
+            "Selected": brief.of_set(self.selected),
             "Score": f"{self.score:.8g}",
+            "Proven best": self._proof,
             "Estimator": method.estimator.label,
             **fit._model._setting(method.cov),
-            "Sets searched": self.n_sets,
+            "Sets searched" if self.search == "exhaustive" else "Candidate sets": count_of(self.n_sets),
         }
         shown = self.ranking.drop(columns=["cragg_donald", "j_stat"], errors="ignore")
-        tables = [
-            replace(fit._table(level), title="Estimates on the selected set"),
-            Table(shown.set_axis(shown.index + 1), "The best sets"),
-        ]
+        shown = brief.as_changes(shown, self.selected)
+        title = "The best sets"
+        if "proven" in shown:
+            sure = int(shown.pop("proven").cummin().sum())
+            title += f" found (ranks from {sure + 1} on are not proven)" if sure else " found (not proven)"
+        tables = [estimates, Table(shown.set_axis(shown.index + 1), title)]
         notes = dict.fromkeys([*self.notes, *fit.notes])
         if self._criterion._question == "focus":
             from gmmjax.report.selection.target_intervals import target_intervals
@@ -154,21 +212,5 @@ class Selection(Result):
         from gmmjax.report.selection.figures import best_sets
 
         names, label = self.fit._model._names, self._criterion.label
-        figure = best_sets(self.ranking, self.best_by_size, names, label, parameter)
+        figure = best_sets(self.ranking, self.best_by_size, names, label, parameter, self.proven)
         return plots.save(figure, path)
-
-
-def _ranked(found: Searched, model: Model, scale: float) -> pd.DataFrame:
-    """The winner, then the other usable finalists from best to worst."""
-    fits, judged, winner = found.finalists.fits, found.judged, found.judged.choice.fit
-    is_winner = (fits.included == winner.included[:, None]).all(0)
-    order = np.lexsort((fits.size, judged.order, ~judged.eligible, ~is_winner))
-    order = order[np.isfinite(judged.order[order])]
-    extra = {"score": judged.scores[order]} | {name: values[order] for name, values in judged.columns.items()}
-    frame = frame_of(take_sets(fits, order), model._names, scale, extra)
-    if not is_winner[order].any():
-        # A failed pretest keeps the full set, which need not be among the finalists.
-        alone = map_sets(lambda values: values[..., None], winner)
-        first = frame_of(alone, model._names, scale, {"score": judged.choice.score[None]})
-        frame = pd.concat([first, frame], ignore_index=True)[frame.columns]
-    return frame.drop(columns="status")

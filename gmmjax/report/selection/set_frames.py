@@ -39,15 +39,15 @@ def moment_tuples(masks: Array, names: Names) -> list[tuple[str, ...]]:
     return [tuple(flat[start:end]) for start, end in zip([0, *ends], ends, strict=False)]
 
 
-def failure_counts(counts: np.ndarray | None) -> dict[str, int]:
+def failure_counts(counts: np.ndarray) -> dict[str, int]:
     """From counts by ``Status`` to those that are failures, by label."""
-    if counts is None:
-        return {}
     return {status.label: int(counts[status]) for status in Status if status != Status.OK and counts[status]}
 
 
-def failure_note(failures: dict[str, int]) -> str:
+def failure_note(failures: dict[str, int], complete: bool = True) -> str:
     if not failures:
         return ""
+    if not complete:
+        return f"Some sets could not be fitted or scored ({', '.join(failures)}). They were not counted."
     kinds = ", ".join(f"{count:,} {label}" for label, count in failures.items())
     return f"{counted(sum(failures.values()), 'set')} could not be fitted or scored ({kinds})."

@@ -19,6 +19,7 @@ from gmmjax.inference.weak_iv.stock_wright import STOCK_WRIGHT
 from gmmjax.models.base import Model
 from gmmjax.models.linear.model import LinearIV
 from gmmjax.report.fit.result import Fit
+from gmmjax.report.selection.brief import Brief
 from gmmjax.report.selection.result import Selection
 from gmmjax.report.selection.verdicts import IGNORES_SELECTION
 from gmmjax.report.summary import Result, Summary, Table
@@ -140,7 +141,8 @@ class SplitSampleFit(Result):
         """The split, the chosen set, and the held-out test, confidence sets and estimates."""
         sets, test, method = self._sets(level, grid), self.test(), self.fit._method
         facts = {
-            "Selected": self.selected,
+            "Selected": Brief(self.fit._model._names.moments).of_set(self.selected),
+            "Proven best": self.selection._proof,
             "Estimator": method.estimator.label,
             "Covariance": method.cov.label,
             "Split": f"by {self.by}"

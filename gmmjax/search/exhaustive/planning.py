@@ -16,7 +16,7 @@ from gmmjax.engine.subsets.shortlist import Shortlist, Wanted, shortlist
 from gmmjax.engine.subsets.space import Space
 from gmmjax.errors import InputError, Message, Option, Spelled
 
-_MOST_WEIGHTED_POWER = 26
+MOST_WEIGHTED_POWER = 26
 _MOST_ITERATIVE_POWER = 20
 #: How many more tiles a float32 screen passes on, in case rounding put the winner behind them.
 _FLOAT32_SPARES = 3
@@ -25,7 +25,7 @@ _FLOAT32_SPARES = 3
 def plan_for(space: Space, problem: Problem, tuning: Tuning) -> Plan:
     if SweepPlan.suits(space, problem):
         return SweepPlan.of(space, problem, tuning, fuse=tuning.unrolls(space.n_sets, swept=True))
-    refuse_above(MOST_UNITS, space, "of the fastest engine")
+    refuse_above(MOST_UNITS, space, "of an exhaustive search")
     refuse_slow(space, problem)
     return (TiledPlan if TiledPlan.suits(space, problem, tuning) else SizePlan).of(space, problem, tuning)
 
@@ -49,6 +49,12 @@ def wants_fast_compile(space: Space, problem: Problem, tuning: Tuning) -> bool:
     )
 
 
+def can_enumerate(space: Space, problem: Problem) -> bool:
+    """Whether an exhaustive search takes this space."""
+    power = _MOST_ITERATIVE_POWER if problem.iterative else MOST_WEIGHTED_POWER
+    return space.n_sets <= 2**power or SweepPlan.suits(space, problem)
+
+
 def refuse_slow(space: Space, problem: Problem) -> None:
     """The limits of the engines that take one set at a time."""
     if problem.iterative:
@@ -58,7 +64,7 @@ def refuse_slow(space: Space, problem: Problem) -> None:
         Option("cov", "homoskedastic"),
         f", all subsets of up to {MOST_UNITS} instruments or blocks can be searched.",
     )
-    refuse_above(_MOST_WEIGHTED_POWER, space, "when each set is solved on its own", hint)
+    refuse_above(MOST_WEIGHTED_POWER, space, "when each set is solved on its own", hint)
 
 
 def refuse_above(power: int, space: Space, when: str, hint: str = "") -> None:

@@ -1,0 +1,1 @@
+"""Tabu search: chains of sets that add or drop one moment at a time, and prove nothing."""

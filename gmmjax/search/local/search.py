@@ -1,0 +1,149 @@
+"""The local search, on one data set and in a study."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from gmmjax.choices.validation import seed_number, whole_number
+from gmmjax.criteria.base import Context, Criterion
+from gmmjax.engine.arrays import Array
+from gmmjax.engine.problem import Problem
+from gmmjax.engine.records import SetFit
+from gmmjax.engine.runtime.devices import run_once
+from gmmjax.engine.runtime.tuning import Tuning
+from gmmjax.engine.subsets.plan import fit_in_blocks
+from gmmjax.engine.subsets.space import Space
+from gmmjax.models.base import Names
+from gmmjax.search.base import Finalists, Job, Search
+from gmmjax.search.exhaustive.search import Exhaustive
+from gmmjax.search.local import chains
+from gmmjax.search.local.chains import Schedule
+from gmmjax.search.local.tabu import Trail
+from gmmjax.search.scoring import Scoring
+
+#: So many of the best sets by approximate scores are fitted exactly; a study takes fewer.
+_PROPOSED = 256
+_PROPOSED_IN_STUDY = 32
+#: A study's chains do this share of the default work by ordinary fits, since it repeats them many times.
+_STUDY_SHARE = 0.01
+#: Above this many updated entries, a compiled search is done sooner than NumPy's, compiling included.
+_COMPILE_FROM = 5e8
+#: The overhead of one move in NumPy, in entries.
+_MOVE_OVERHEAD = 1e5
+
+
+@dataclass(frozen=True)
+class Local(Search):
+    """Tabu search (``"local"``): it serves every model and criterion, and proves nothing.
+
+    Each chain adds or drops the moment, or block, that gives the best score, even if that is worse than the
+    last. It may not undo the move for a few turns, and so climbs out of a local minimum. A list of sets, or
+    :class:`Nested`, is searched exhaustively.
+
+    Parameters
+    ----------
+    chains
+        How many chains run side by side, from random sets of various sizes.
+    moves
+        How many moves each makes. By default that grows with the number of candidates.
+    seed
+        The seed of the starting sets, and of how long each move stays forbidden.
+    """
+
+    chains: int = 8
+    moves: int | None = None
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        whole_number("chains", self.chains)
+        seed_number(self.seed)
+        if self.moves is not None:
+            whole_number("moves", self.moves)
+
+    def _on_host(self, criteria: Sequence[Criterion], context: Context, job: Job) -> list[Finalists]:
+        if context.narrowed.space.is_fixed:
+            return Exhaustive()._on_host(criteria, context, job)
+        scorings = [Scoring.of(criterion, context, job.compute) for criterion in criteria]
+        return [scoring.finalists([self._best_sets(scoring, job)], "local") for scoring in scorings]
+
+    def _best_sets(self, scoring: Scoring, job: Job, polish: bool = True) -> np.ndarray:
+        """The masks of the best sets found, overall and of each size. Unpolished, their order is rough."""
+        context, space, top = scoring.context, scoring.context.space, job.top
+        schedule = Schedule.of(scoring.criterion, context, self.chains, self.moves, self.seed)
+        moves, found = chains.moves_of(context), []
+        first: Array = chains.starts(space, self.chains, self.seed)
+        if schedule.rounds:
+            trail = _swept_on_host(scoring, schedule)
+            best = chains.leading(trail, top if schedule.exact or not polish else max(top, _PROPOSED))
+            found = [best, chains.best_of_each_size(trail, moves)]
+            if schedule.exact or not polish:
+                return np.asarray(space.unit_masks(np.concatenate(found).T))
+            first = chains.polishing_starts(space, scoring.scores, best)
+        width = int(moves.sizes(first)[0].mean()) + 1
+        if n_moves := schedule.n_fitted(context, len(first), width):
+            trail = chains.fitted_trail(
+                moves, scoring.scores_at_any_size, first, n_moves, self.seed, job.progress
+            )
+            found += [chains.leading(trail, top), chains.best_of_each_size(trail, moves)]
+        return np.asarray(space.unit_masks(np.concatenate([first, *found]).T))
+
+    def _in_study(self, criteria: Sequence[Criterion], context: Context, tuning: Tuning) -> list[Finalists]:
+        if context.space.is_fixed:
+            return Exhaustive()._in_study(criteria, context, tuning)
+        return [self._traced(criterion, context, tuning) for criterion in criteria]
+
+    def _traced(self, criterion: Criterion, context: Context, tuning: Tuning) -> Finalists:
+        context = replace(context, problem=jax.tree.map(jnp.asarray, context.problem))
+        criterion = criterion._ranking(context)
+        problem, space, rule = context.problem, context.space, criterion._bind(context)
+        schedule = Schedule.of(criterion, context, self.chains, self.moves, self.seed)
+        schedule = replace(schedule, fitted_work=schedule.fitted_work * _STUDY_SHARE)
+        moves, width = chains.moves_of(context), min(space.width + int(space.lengths.max()), space.n_moments)
+
+        def fit(masks: Array) -> SetFit:
+            lanes = tuning.lanes(problem.bytes_per_set(width), masks.shape[1])
+            return fit_in_blocks(problem, masks, width, lanes)
+
+        def score(masks: Array) -> Array:
+            scores = rule.scorer.scores(fit(masks))
+            return jnp.where((scores < jnp.inf) & (masks.sum(0) <= width), scores, jnp.inf)
+
+        def kept(trail: Trail, count: int) -> list[Array]:
+            by_size = [] if rule.eligible is None else [chains.best_of_each_size(trail, moves)]
+            return [chains.leading(trail, count), *by_size]
+
+        first, found = moves.open & chains.starts(space, self.chains, self.seed), []
+        if schedule.rounds:
+            trail = chains.swept_trail(rule, context, schedule)
+            found = kept(trail, 2 if schedule.exact else _PROPOSED_IN_STUDY)
+        if not schedule.exact and (n_moves := schedule.n_fitted(context, len(first), width)):
+            first = chains.polishing_starts(space, score, found[0]) if found else first
+            found += kept(chains.fitted_trail(moves, score, first, n_moves, self.seed), 2)
+        masks = jnp.column_stack([space.unit_masks(jnp.concatenate([first, *found]).T), space.earliest])
+        return Finalists(fit(masks), "local", proven=False, bound=-np.inf)
+
+
+def _swept_on_host(scoring: Scoring, schedule: Schedule) -> Trail:
+    context = scoring.context
+    entries = (2 - schedule.exact) * schedule.chains * context.problem.n_moments**2
+    if (
+        scoring.in_numpy
+        and schedule.rounds * schedule.round_length * (entries + _MOVE_OVERHEAD) < _COMPILE_FROM
+    ):
+        return chains.swept_trail(scoring.rule, context, schedule)
+    return run_once(_SweptChains(scoring.criterion, context.names, context.space, schedule), context.problem)
+
+
+@dataclass(frozen=True)
+class _SweptChains:
+    criterion: Criterion
+    names: Names
+    space: Space
+    schedule: Schedule
+
+    def __call__(self, problem: Problem, _: None) -> Trail:
+        context = Context(problem, self.names, self.space)
+        return chains.swept_trail(self.criterion._bind(context), context, self.schedule)
