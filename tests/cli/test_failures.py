@@ -20,7 +20,7 @@ MODEL = "card.csv 'lwage ~ exper + [educ ~ nearc2 + nearc4]'"
         ("fit card.csv 'lwage ~ [educ + exper ~ nearc4]'", "under-identified"),
         (f"fit {MODEL} --level 95", "--level must lie between 0 and 1"),
         (f"fit {MODEL} --cov cluster", "Give --clusters COLUMN."),
-        (f"fit {MODEL} --clusters south --clusters age", "takes one column"),
+        (f"fit {MODEL} --clusters south,black --clusters age", "or two"),
         (f"fit {MODEL} --clusters age --time id", "--cov cluster or --cov hac"),
         (f"fit {MODEL} --small-sample", "--small-sample does not apply to two-step GMM"),
         (f"fit {MODEL} --sheet 2", "does not apply to text files"),

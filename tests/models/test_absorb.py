@@ -113,7 +113,8 @@ def test_sparse_designs_match_least_squares(levels, seed):
 
 @pytest.mark.parametrize("effects", [["firm"], ["year", "firm", "region"]])
 def test_a_resample_absorbs_its_own_rows(effects):
-    rows = np.random.default_rng(0).integers(240, size=150)
+    # Twice each, because a model built from a frame would drop the singletons.
+    rows = np.random.default_rng(0).integers(240, size=75).repeat(2)
     layout = Layout(present=1.0 * (np.arange(150) < 120))
     model = build(FORMULA, FRAME, absorb=effects, weights="size")
     expected = build(FORMULA, FRAME.iloc[rows[:120]], absorb=effects, weights="size")

@@ -133,10 +133,10 @@ def test_badly_scaled_controls_are_not_called_collinear():
         ({"weights": np.zeros(240)}, "Every weight is 0"),
         ({"weights": "size"}, "A name needs a data frame"),
         ({"clusters": FRAME["one"]}, "same cluster"),
-        ({"clusters": FRAME[["firm", "year"]]}, "clusters must be one column"),
-        ({"clusters": [FRAME["firm"], FRAME["year"]]}, "several ways"),
+        ({"clusters": FRAME[["firm", "year", "trade"]]}, "or two"),
+        ({"clusters": [FRAME["firm"], FRAME["year"], FRAME["year"]]}, "or two"),
         ({"absorb": FRAME["firm"]}, "'one' is collinear with the absorbed effects"),
-        ({"absorb": np.arange(240), "exog": None}, "240 absorbed effects"),
+        ({"absorb": np.arange(240), "exog": None}, "each is alone in a level"),
     ],
 )
 def test_bad_input_names_its_cause(changes, message):

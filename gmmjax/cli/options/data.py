@@ -23,10 +23,13 @@ class Data:
     ]
     weights: Annotated[str | None, _column("Observation weights.", "COLUMN")] = None
     absorb: Annotated[list[str] | None, _column("Fixed effects to take out.", "COLUMNS")] = None
-    clusters: Annotated[list[str] | None, _column("Clusters; makes --cov cluster the default.", "COLUMN")] = (
-        None
-    )
-    time: Annotated[str | None, _column("Periods; makes --cov hac the default.", "COLUMN")] = None
+    clusters: Annotated[
+        list[str] | None, _column("Clusters, one way or two; makes --cov cluster the default.", "COLUMNS")
+    ] = None
+    unit: Annotated[str | None, _column("A panel's units; lag and diff stay inside each.", "COLUMN")] = None
+    time: Annotated[
+        str | None, _column("Periods; without --unit, makes --cov hac the default.", "COLUMN")
+    ] = None
     sheet: Annotated[str | None, _file("An Excel sheet's name, or its number from 1.", "NAME")] = None
     encoding: Annotated[str | None, _file("A text file's encoding, such as cp1250.", "NAME")] = None
     delimiter: Annotated[str | None, _file("The character between fields, or 'tab'.", "CHAR")] = None
@@ -38,21 +41,17 @@ class Data:
         formula = unicodedata.normalize("NFC", self.formula)
         if "~" not in formula and " ~" in self.file:
             raise InputError("The file comes first, and then the formula.")
-        clusters = names_in(self.clusters)
-        if len(clusters) > 1:
-            raise InputError(
-                "--clusters takes one column; clustering in several ways at once is not available. "
-                "Write a:b for each combination of a and b, and put a name with punctuation in backticks."
-            )
-        named = {"weights": self.weights, "clusters": next(iter(clusters), None), "time": self.time}
+        named = {"weights": self.weights, "unit": self.unit, "time": self.time}
         roles: dict[str, Any] = {
             role: unicodedata.normalize("NFC", name).strip("`")
             for role, name in named.items()
             if name is not None
         }
-        absorb = names_in(self.absorb)
-        frame = self._frame(" | ".join([formula, *roles.values(), *absorb]))
-        return gj.LinearIV.from_formula(formula, frame, absorb=absorb or None, **roles)
+        absorb, clusters = names_in(self.absorb), names_in(self.clusters)
+        frame = self._frame(" | ".join([formula, *roles.values(), *absorb, *clusters]))
+        return gj.LinearIV.from_formula(
+            formula, frame, absorb=absorb or None, clusters=clusters or None, **roles
+        )
 
     def _frame(self, typed: str) -> Any:
         """Only columns that were typed are read, so the size and the faults of the rest do not matter."""

@@ -56,7 +56,9 @@ class Errors:
     bandwidth: Annotated[float | None, _flag("HAC: the bandwidth; automatic by default.", "B")] = None
 
     def covariances(self, data: Data) -> list[Any]:
-        is_serial = any(value is not None for value in (data.time, self.kernel, self.bandwidth))
+        # A panel's time may be there for its lags alone.
+        time = None if data.unit else data.time
+        is_serial = any(value is not None for value in (time, self.kernel, self.bandwidth))
         if self.cov is None and is_serial and data.clusters:
             raise InputError("The flags point to both clusters and time. Give --cov cluster or --cov hac.")
         default = "cluster" if data.clusters else "hac" if is_serial else "robust"

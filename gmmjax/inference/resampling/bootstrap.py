@@ -46,7 +46,10 @@ def units_of(model: Model, cov: Any, by: str | None) -> str:
     elif dependence := dependence_of(cov):
         by = dependence
     else:
-        by = "clusters" if layout.clusters is not None else "time" if layout.periods is not None else "rows"
+        is_series = layout.periods is not None and layout.units is None
+        by = "clusters" if layout.clusters is not None else "time" if is_series else "rows"
+    if layout.second_way is not None and "clusters" in (by, dependence_of(cov)):
+        raise InputError("Two-way clusters have no independent parts to draw or split. Cluster in one way.")
     if by == "clusters" and layout.clusters is None:
         raise InputError(
             "The model has no clusters. ",
@@ -90,6 +93,11 @@ class Resampling(NamedTuple):
     def of(cls, model: Model, cov: Any, by: str | None, block_length: int | None) -> Self:
         by = units_of(model, cov, "time" if by is None and block_length is not None else by)
         layout, n = model._layout, int(model.nobs)
+        if layout.units is not None and "time" in (by, dependence_of(cov)):
+            raise InputError(
+                "A panel cannot be resampled in blocks of time. Cluster by unit, to draw whole units, or by "
+                "period, to draw whole periods."
+            )
         scheme: Blocks | Clusters
         if by == "time":
             block_length = _block_length(model, cov, block_length)

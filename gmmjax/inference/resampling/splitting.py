@@ -69,7 +69,7 @@ class Splitter:
         else:
             first = self._at_random(np.arange(n) if by == "rows" else np.asarray(layout.clusters))
             second = ~first
-        timed = layout.periods is not None or dependence_of(cov) == "time"
+        timed = layout.periods is not None or (dependence_of(cov) == "time" and layout.units is None)
         rows = (np.flatnonzero(first), np.flatnonzero(second))
         models = (_part(model, *named, periods if timed else None) for named in zip(PARTS, rows, strict=True))
         return Split(by, rows, tuple(models))
@@ -117,6 +117,8 @@ def _part(model: Model, name: str, rows: np.ndarray, periods: Array | None) -> M
     if periods is not None:
         own = (periods[rows] - periods[rows].min()).astype(np.int32)
         layout = replace(layout, periods=own, n_periods=int(own.max()) + 1)
+    if model._layout.units is not None:
+        layout = replace(layout, units=model._layout.units[rows])
     part = model._resampled(rows, layout)._replaced(notes=())
     if isinstance(part, LinearIV):
         if namespace(part) is np:

@@ -56,9 +56,22 @@ def degrees_of_freedom(effects: Sequence[np.ndarray]) -> tuple[int, bool]:
     return sum(sizes) - sum(redundant), len(effects) <= 2
 
 
-def nested_degrees(effects: Sequence[np.ndarray], clusters: Array | None, total: int) -> int:
-    """The part of ``total``, less the intercept, that belongs to effects nested in the clusters."""
-    crossing = [codes for codes in effects if clusters is None or not _is_nested(codes, clusters)]
+def without_singletons(effects: Sequence[np.ndarray]) -> np.ndarray:
+    """The rows that share each of their levels with another row. Dropping one may leave another alone."""
+    rows = np.arange(len(effects[0]))
+    while True:
+        shared = np.all([np.bincount(codes[rows])[codes[rows]] > 1 for codes in effects], axis=0)
+        if shared.all():
+            return rows
+        rows = rows[shared]
+
+
+def nested_degrees(
+    effects: Sequence[np.ndarray], clusters: Array | None, total: int, second_way: Array | None = None
+) -> int:
+    """The part of ``total``, less the intercept, that belongs to effects nested in either way's clusters."""
+    ways = [way for way in (clusters, second_way) if way is not None]
+    crossing = [codes for codes in effects if not any(_is_nested(codes, way) for way in ways)]
     if len(crossing) == len(effects):
         return 0
     return total - (degrees_of_freedom(crossing)[0] if crossing else 1)

@@ -1,5 +1,7 @@
 """From cluster labels and dates to the codes that the covariances use."""
 
+from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import jax.numpy as jnp
@@ -11,27 +13,56 @@ from gmmjax.engine.arrays import is_traced
 from gmmjax.engine.covariance.layout import Layout
 from gmmjax.errors import InputError, Option, counted
 from gmmjax.models.inputs.columns import as_series, is_text, looks_numeric, numbers
+from gmmjax.models.inputs.roles import SECOND_WAY
 
 #: HAC fills the gaps with zeros, so time may span at most this many periods for each row.
 MOST_PERIODS_PER_ROW = 100
 
 
-def layout_of(clusters: Any, time: Any) -> tuple[Layout, tuple[str, ...]]:
+def layout_of(
+    clusters: Any, time: Any, unit: Any = None, second_way: Any = None
+) -> tuple[Layout, tuple[str, ...]]:
     """The layout of rows that have no missing value, and notes on how it was read.
 
-    Either argument may be ``None``, and ``clusters`` may be traced.
+    Any argument may be ``None``, and all but ``time`` may be traced.
     """
-    codes, n_clusters = (None, 0) if clusters is None else group_codes(clusters, "clusters")
-    if n_clusters == 1:
-        raise InputError("Every row is in the same cluster. A clustered covariance needs several.")
+    layout = Layout() if clusters is None else _clustered(clusters)
+    if second_way is not None:
+        second = _clustered(second_way)
+        cells = layout.clusters.astype(np.int64) * second.n_clusters + second.clusters  # type: ignore[union-attr]
+        layout = replace(layout, second_way=(second, _clustered(cells)))
+    if unit is not None:
+        layout = replace(layout, units=group_codes(unit, "unit")[0])
     if time is None:
-        return Layout(clusters=codes, n_clusters=n_clusters, counted=not is_traced(codes)), ()
+        return layout, ()
     if is_traced(time):
         raise InputError(
             "time fixes array shapes, so it cannot be traced. Build it with NumPy, not jax.numpy."
         )
-    periods, notes = _periods(as_series(time, "time"))
-    return Layout(codes, periods, None, n_clusters, int(periods.max()) + 1, not is_traced(codes)), notes
+    time = as_series(time, "time")
+    periods, step = periods_of(time)
+    if not is_traced(unit):
+        require_one_row_each(time, periods, None if unit is None else as_series(unit, "unit"))
+    span, filled = int(periods.max()) + 1, len(np.unique(periods))
+    if span > MOST_PERIODS_PER_ROW * len(time):
+        raise InputError(
+            f"time is too irregular: {counted(len(time), 'row')} span {span:,} periods, and the limit is "
+            f"{MOST_PERIODS_PER_ROW} periods a row. Pass period numbers, or time.rank() to ignore the gaps."
+        )
+    note = f"Time has gaps: {span - filled:,} of {span:,} periods of {step} have no row. HAC lags count them."
+    return replace(layout, periods=periods.astype(np.int32), n_periods=span), (note,) * (span > filled)
+
+
+def layout_by_role(columns: Mapping[str, Any]) -> tuple[Layout, tuple[str, ...]]:
+    """``layout_of`` the columns that ``one_column_each`` gives."""
+    return layout_of(*map(columns.get, ("clusters", "time", "unit", SECOND_WAY)))
+
+
+def _clustered(labels: Any) -> Layout:
+    codes, count = group_codes(labels, "clusters")
+    if count == 1:
+        raise InputError("Every row is in the same cluster. A clustered covariance needs several.")
+    return Layout(clusters=codes, n_clusters=count, counted=not is_traced(codes))
 
 
 def group_codes(labels: Any, role: str) -> tuple[Any, int]:
@@ -46,30 +77,35 @@ def group_codes(labels: Any, role: str) -> tuple[Any, int]:
     return codes.astype(np.int32), len(distinct)
 
 
-def _periods(time: pd.Series) -> tuple[np.ndarray, tuple[str, ...]]:
-    time = _typed(time)
-    if (repeats := time.duplicated()).any():
-        raise InputError(
-            f"time must identify the rows, but {time[repeats].iloc[0]} occurs more than once (again in row "
-            f"{time.index[repeats][0]}). For a panel, use ",
-            Option("clusters"),
-            " instead.",
-        )
-    ticks, unit = _ticks(time)
+def periods_of(time: pd.Series) -> tuple[np.ndarray, str]:
+    """Each row's period from 0, with gaps counted, and the length of a period in words."""
+    codes, distinct = pd.factorize(_typed(time))
+    if (codes < 0).any():
+        raise InputError("time has missing values. Drop those rows first.")
+    ticks, unit = _ticks(pd.Series(distinct, name=time.name))
     ticks = ticks - ticks.min()
     step = max(int(np.gcd.reduce(ticks)), 1)
-    periods = ticks // step
-    span = int(periods.max()) + 1
-    if span > MOST_PERIODS_PER_ROW * len(time):
+    return (ticks // step)[codes], counted(step, unit)
+
+
+def require_one_row_each(time: pd.Series, periods: np.ndarray, unit: pd.Series | None) -> None:
+    """A period has one row, or in a panel one for each unit."""
+    units = 0 if unit is None else pd.factorize(unit)[0]
+    repeats = pd.DataFrame({"period": periods, "unit": units}).duplicated().to_numpy()
+    if not repeats.any():
+        return
+    row = int(repeats.argmax())
+    again = f"{time.iloc[row]} occurs more than once"
+    if unit is None:
         raise InputError(
-            f"time is too irregular: {counted(len(time), 'row')} span {span:,} periods, and the limit is "
-            f"{MOST_PERIODS_PER_ROW} periods a row. Pass period numbers, or time.rank() to ignore the gaps."
+            f"time must identify the rows, but {again} (again in row {time.index[row]}). For a panel, give ",
+            Option("unit"),
+            " too.",
         )
-    note = (
-        f"Time has gaps: {span - len(time):,} of {span:,} periods of {counted(step, unit)} have no row. "
-        "HAC lags count them."
+    raise InputError(
+        f"unit and time must identify the rows, but {again} in unit {unit.iloc[row]} (again in row "
+        f"{time.index[row]}). Remove the repeated rows, or name a finer unit."
     )
-    return periods.astype(np.int32), (note,) if span > len(time) else ()
 
 
 def _typed(time: pd.Series) -> pd.Series:

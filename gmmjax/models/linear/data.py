@@ -1,6 +1,7 @@
 """From a user's arrays or formula to the checked, weighted and demeaned columns of a linear model."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -13,10 +14,16 @@ from gmmjax.engine.linear.standardize import Columns
 from gmmjax.errors import InputError, counted
 from gmmjax.models.base import Names
 from gmmjax.models.inputs import columns as read
-from gmmjax.models.inputs.absorb import absorb_in_place, degrees_of_freedom, nested_degrees
+from gmmjax.models.inputs.absorb import (
+    absorb_in_place,
+    degrees_of_freedom,
+    nested_degrees,
+    without_singletons,
+)
 from gmmjax.models.inputs.columns import NamedColumns
 from gmmjax.models.inputs.effects import Effects
-from gmmjax.models.inputs.layout import group_codes, layout_of
+from gmmjax.models.inputs.layout import group_codes, layout_by_role
+from gmmjax.models.inputs.roles import named_column, one_column_each
 from gmmjax.models.linear.checks import LEAST_LEFT, check_counts, check_rank, check_variation
 
 _PREFIXES = {"y": "y", "endog": "x", "instruments": "z", "exog": "w"}
@@ -37,7 +44,7 @@ class LinearData(NamedTuple):
 
 
 def from_arrays(arrays: Mapping[str, Any], options: Mapping[str, Any]) -> LinearData:
-    """``arrays`` has y, endog, instruments and exog; ``options`` has weights, absorb, clusters and time."""
+    """``arrays`` has y, endog, instruments and exog; ``options`` has the keyword arguments."""
     for role in ("y", "endog", "instruments"):
         if arrays[role] is None:
             raise InputError(f"{role} is None. A model needs y, an endogenous regressor and instruments.")
@@ -49,7 +56,7 @@ def from_arrays(arrays: Mapping[str, Any], options: Mapping[str, Any]) -> Linear
     if found["y"].names == ("y1",) and "y1" not in own_names:
         found["y"] = found["y"]._replace(names=("y",))
     blocks = [found.get(role, NamedColumns(np.zeros((n, 0)), ())) for role in _PREFIXES]
-    given = _one_column_each(options, n)
+    given = one_column_each(options, n)
     extras = {
         role: value if is_traced(value) else read.as_series(value, role) for role, value in given.items()
     }
@@ -72,8 +79,10 @@ def from_formula(text: str, data: Any, options: Mapping[str, Any], context: Mapp
         raise InputError("The data have no rows.")
     formula = IVFormula(text, frame, context)
     given = {
-        role: _named_column(frame, value, role) if isinstance(value, str) else value
-        for role, value in _one_column_each(options, len(frame)).items()
+        role: named_column(partial(read.column, frame), frame.columns, value, role)
+        if isinstance(value, str)
+        else value
+        for role, value in one_column_each(options, len(frame)).items()
     }
     extras = {role: read.as_series(value, role) for role, value in given.items()}
     labels = read.row_labels({"data": frame} | given)
@@ -81,35 +90,6 @@ def from_formula(text: str, data: Any, options: Mapping[str, Any], context: Mapp
     design = formula.design(keep, [effect.name for effect in _effects(extras)])
     names = _names(design.blocks, design.groups)
     return _checked(design.blocks, names, extras, labels, keep, notes + design.notes)
-
-
-def _named_column(frame: pd.DataFrame, name: str, role: str) -> pd.Series:
-    """For effects and clusters, ``"a:b"`` labels each combination of a and b."""
-    if role in ("weights", "time") or ":" not in name or name in frame.columns:
-        return read.column(frame, name)
-    parts = [read.column(frame, part.strip()) for part in name.split(":")]
-    codes = pd.MultiIndex.from_arrays(parts).factorize()[0]
-    return pd.Series(codes, frame.index, name=name).mask(np.any([read.is_missing(p) for p in parts], axis=0))
-
-
-def _one_column_each(options: Mapping[str, Any], n: int) -> dict[str, Any]:
-    """The options that were given, with ``absorb`` split into one entry for each effect."""
-    given = {role: value for role, value in options.items() if value is not None}
-    clusters = given.get("clusters")
-    if isinstance(clusters, list | tuple) and 0 < len(clusters) < min(n, 4):
-        if len(clusters) > 1:
-            raise InputError(
-                "clusters takes one column; clustering in several ways at once is not available."
-            )
-        given["clusters"] = clusters[0]
-    effects = given.pop("absorb", [])
-    if isinstance(effects, Mapping) or hasattr(effects, "columns"):
-        effects = [series for _, series in read.as_frame(effects).items()]
-    elif not isinstance(effects, list | tuple):
-        effects = list(effects.T) if np.ndim(effects) == 2 else [effects]
-    elif len(effects) == n and n and np.ndim(effects[0]) == 0:
-        effects = [effects]
-    return given | {f"absorb[{i}]" if effects[1:] else "absorb": effect for i, effect in enumerate(effects)}
 
 
 def _effects(extras: Mapping[str, Any]) -> list[Any]:
@@ -141,7 +121,29 @@ def _usable_rows(
             keep, notes = keep & ~idle, (*notes, f"Dropped {counted(idle.sum(), 'row')} with a weight of 0.")
             if not keep.any():
                 raise InputError("Every weight is 0, so no row is left.")
+    if effects := _effects(extras):
+        rows = np.flatnonzero(keep)
+        shared = rows[_shared_rows([effect.iloc[rows] for effect in effects])]
+        if alone := len(rows) - len(shared):
+            keep = np.isin(np.arange(len(keep)), shared)
+            notes += (f"Dropped {counted(alone, 'singleton row')}, which the absorbed effects fit exactly.",)
     return keep, {role: series[keep] for role, series in extras.items()}, notes
+
+
+def _shared_rows(effects: Sequence[Any]) -> np.ndarray:
+    """Singletons say nothing of the coefficients, but would count as rows and clusters."""
+    rows = without_singletons([group_codes(effect, "absorb")[0] for effect in effects])
+    if not len(rows):
+        raise InputError(
+            "Too few rows: each is alone in a level of the absorbed effects, which fit it exactly. Absorb "
+            "coarser effects."
+        )
+    return rows
+
+
+def _nested(codes: Sequence[np.ndarray], layout: Layout, n_absorbed: int) -> int:
+    second = layout.second_way[0].clusters if layout.second_way else None
+    return nested_degrees(codes, layout.clusters, n_absorbed, second)
 
 
 def _checked(
@@ -158,7 +160,7 @@ def _checked(
     for block in blocks:
         read.require_finite(block, labels)
     check_variation(blocks)
-    layout, time_notes = layout_of(extras.get("clusters"), extras.get("time"))
+    layout, time_notes = layout_by_role(extras)
     scale = np.ones(n)
     if "weights" in extras:
         weights = extras["weights"].to_numpy() / extras["weights"].max()
@@ -175,7 +177,7 @@ def _checked(
         kept = Effects.of(codes, scale)
         facts["Absorbed"] = f"{', '.join(e.name for e in effects)} ({counted(n_absorbed, 'effect')})"
         notes += ("The count of absorbed effects is an upper bound: some may be redundant.",) * (not exact)
-        n_nested = nested_degrees(codes, layout.clusters, n_absorbed)
+        n_nested = _nested(codes, layout, n_absorbed)
 
     y, *others = (block.values for block in blocks)
     columns = Columns(y[:, 0], *others)
@@ -204,22 +206,25 @@ def _traced(blocks: Sequence[NamedColumns], extras: Mapping[str, Any]) -> Linear
     """Finish a study's draw. Its values are unknown, so only shapes are checked."""
     names, effects = _names(blocks), _effects(extras)
     values: Array = jnp.concatenate([block.values for block in blocks], axis=1, dtype=float)
+    if is_traced(effects):
+        raise InputError(
+            "absorb fixes array shapes, so it cannot be traced. Build it with NumPy, not jax.numpy."
+        )
+    if effects and len(rows := _shared_rows(effects)) < len(values):
+        extras = {role: v[rows] if is_traced(v) else v.iloc[rows] for role, v in extras.items()}
+        values, effects = values[rows], _effects(extras)
     kept, n_absorbed, n_nested, scale = None, 0, 0, jnp.ones(len(values))
-    layout, _ = layout_of(extras.get("clusters"), extras.get("time"))
+    layout, _ = layout_by_role(extras)
     if "weights" in extras:
         weights = read.as_block(extras["weights"], "weights", "").values
         if weights.shape[1] != 1:
             raise InputError(f"weights must be one column; its shape is {weights.shape}.")
         scale = jnp.sqrt(weights[:, 0] / weights.mean())
         values = values * scale[:, None]
-    if is_traced(effects):
-        raise InputError(
-            "absorb fixes array shapes, so it cannot be traced. Build it with NumPy, not jax.numpy."
-        )
     if effects:
         codes = [group_codes(effect, "absorb")[0] for effect in effects]
         kept, n_absorbed = Effects.of(codes, scale), degrees_of_freedom(codes)[0]
-        n_nested = 0 if is_traced(layout) else nested_degrees(codes, layout.clusters, n_absorbed)
+        n_nested = 0 if is_traced(layout) else _nested(codes, layout, n_absorbed)
         values = kept.removed_from(values)
     check_counts(names, len(values), n_absorbed)
     return LinearData(split_columns(values, names), names, layout, kept, n_absorbed, n_nested)

@@ -48,8 +48,11 @@ class LinearIV(Model):
         Observation weights w, shape (n,). Each row is multiplied by sqrt(w / mean w).
     absorb
         The labels of fixed effects to take out without dummies: shape (n,) or (n, q), or a list of columns.
+        Singletons, the rows that are alone in a level, are dropped.
     clusters
-        Each row's cluster, for ``cov="cluster"``.
+        Each row's cluster, for ``cov="cluster"``; two columns for two-way clustering.
+    unit
+        Each row's unit in a panel. A period of ``time`` may then have a row for each unit.
     time
         Each row's period or date, for ``cov="hac"``. Rows may be in any order, and gaps count as lags.
 
@@ -82,10 +85,11 @@ class LinearIV(Model):
         weights: Any = None,
         absorb: Any = None,
         clusters: Any = None,
+        unit: Any = None,
         time: Any = None,
     ) -> None:
         arrays = {"y": y, "endog": endog, "instruments": instruments, "exog": exog}
-        options = {"weights": weights, "absorb": absorb, "clusters": clusters, "time": time}
+        options = {"weights": weights, "absorb": absorb, "clusters": clusters, "unit": unit, "time": time}
         self._hold(linear_data.from_arrays(arrays, options))
 
     @classmethod
@@ -97,6 +101,7 @@ class LinearIV(Model):
         weights: Any = None,
         absorb: Any = None,
         clusters: Any = None,
+        unit: Any = None,
         time: Any = None,
     ) -> Self:
         """Build the model from ``"y ~ controls + [endogenous ~ instruments]"``.
@@ -109,9 +114,9 @@ class LinearIV(Model):
             in backticks. The formula runs as Python code, and the data never do.
         data
             A pandas or Polars frame, or a dict of columns.
-        weights, absorb, clusters, time
-            As for the class, or column names; ``absorb`` also takes a list of names. For
-            ``absorb`` and ``clusters``, ``"state:year"`` stands for each combination of the two.
+        weights, absorb, clusters, unit, time
+            As for the class, or column names; ``absorb`` and ``clusters`` also take a list of names. For
+            those two and ``unit``, ``"state:year"`` stands for each combination of the two.
 
         Examples
         --------
@@ -123,7 +128,7 @@ class LinearIV(Model):
         caller = sys._getframe(1)
         ours = caller.f_globals.get("__name__", "").startswith("gmmjax.")
         context = {} if ours else {**caller.f_globals, **caller.f_locals}
-        options = {"weights": weights, "absorb": absorb, "clusters": clusters, "time": time}
+        options = {"weights": weights, "absorb": absorb, "clusters": clusters, "unit": unit, "time": time}
         model = object.__new__(cls)
         model._hold(linear_data.from_formula(formula, data, options, context))
         return model
@@ -168,7 +173,9 @@ class LinearIV(Model):
         parts = [formula, *([] if is_traced(self.nobs) else [counted(int(self.nobs), "row")])]
         parts += [f"{name.lower()}: {value}" for name, value in self._facts]
         if self._layout.n_clusters and self._layout.counted:
+            second = self._layout.second_way
             parts.append(counted(self._layout.n_clusters, "cluster"))
+            parts[-1] += f" by {second[0].n_clusters:,}" if second else ""
         return "\n".join([f"LinearIV({', '.join(parts)})", *self.notes])
 
     def _standardized(self, method: Method) -> Standardized:

@@ -37,8 +37,8 @@ class NonlinearIV(NonlinearModel):
         A list of further starting values. Every set is tried from each of them, and keeps its lowest minimum.
     names
         The equations' names; by default the keys of the returned dict, or ``eq1``, ``eq2`` and so on.
-    clusters, time
-        For ``cov="cluster"`` and ``cov="hac"``: a column, or its name in ``data``.
+    clusters, unit, time
+        As for :class:`LinearIV`, or the names of columns in ``data``.
 
     Examples
     --------
@@ -64,6 +64,7 @@ class NonlinearIV(NonlinearModel):
         starts: Any = None,
         names: Iterable[str] | None = None,
         clusters: Any = None,
+        unit: Any = None,
         time: Any = None,
     ) -> None:
         if instruments is None:
@@ -77,6 +78,7 @@ class NonlinearIV(NonlinearModel):
             names,
             instruments=instruments,
             clusters=clusters,
+            unit=unit,
             time=time,
         )
 
@@ -94,7 +96,7 @@ class MomentModel(NonlinearModel):
     moments
         ``moments(theta, data)``, written in ``jax.numpy``. It returns shape (n, k), or a dict of k columns
         by name. Each is a candidate moment.
-    data, start, bounds, starts, clusters, time
+    data, start, bounds, starts, clusters, unit, time
         As for :class:`NonlinearIV`.
     names
         The moments' names; by default the keys of the returned dict, or ``g1``, ``g2`` and so on.
@@ -120,6 +122,7 @@ class MomentModel(NonlinearModel):
         starts: Any = None,
         names: Iterable[str] | None = None,
         clusters: Any = None,
+        unit: Any = None,
         time: Any = None,
     ) -> None:
-        self._read(moments, data, start, starts, bounds, names, clusters=clusters, time=time)
+        self._read(moments, data, start, starts, bounds, names, clusters=clusters, unit=unit, time=time)

@@ -14,7 +14,8 @@ from gmmjax.engine.runtime.devices import run_once
 from gmmjax.errors import InputError, counted, quoted
 from gmmjax.models.inputs import columns
 from gmmjax.models.inputs.columns import NamedColumns
-from gmmjax.models.inputs.layout import layout_of
+from gmmjax.models.inputs.layout import layout_by_role
+from gmmjax.models.inputs.roles import named_column, one_column_each
 from gmmjax.models.nonlinear.function_data import AbsentColumnError, UserData
 from gmmjax.models.nonlinear.user_function import Trace, UserFunction
 
@@ -33,9 +34,10 @@ class FunctionRows(NamedTuple):
 
 
 def read_rows(function: UserFunction, source: UserData, start: Array, extras: dict[str, Any]) -> FunctionRows:
-    """``extras`` are the instruments, clusters and time, as arrays or as names of columns."""
+    """``extras`` are the instruments, clusters, unit and time, as arrays or as names of columns."""
     function, parts, trace = _columns_read(function, source, start)
-    extras = {role: _by_name(source, role, value) for role, value in extras.items() if value is not None}
+    given = one_column_each(extras, trace.shape[0] if trace.shape else 0)
+    extras = {role: _by_name(source, role, value) for role, value in given.items()}
     instruments = (
         columns.as_block(extras["instruments"], "instruments", "z") if "instruments" in extras else None
     )
@@ -55,7 +57,7 @@ def read_rows(function: UserFunction, source: UserData, start: Array, extras: di
     ):
         data = tuple(values.astype(kind) for values, kind in parts.values())
         function.require_indexes_in_range(data)
-        layout, notes = layout_of(labels.get("clusters"), labels.get("time"))
+        layout, notes = layout_by_role(labels)
         return FunctionRows(function, data, instruments, layout, trace, notes)
 
     function.require_float64(trace)
@@ -79,9 +81,7 @@ def read_rows(function: UserFunction, source: UserData, start: Array, extras: di
         trace = _trace_on_fewer_rows(function, start, data, int(keep.sum()))
         instruments = instruments and NamedColumns(instruments.values[keep], instruments.names)
     function.require_indexes_in_range(data)
-    layout, more = layout_of(
-        *(labels[role][keep] if role in labels else None for role in ("clusters", "time"))
-    )
+    layout, more = layout_by_role({role: series[keep] for role, series in labels.items()})
     row_wise = _check_start(function, start, data, index[keep])
     closed_gaps = "time" not in labels and bool((np.diff(np.flatnonzero(keep)) > 1).any())
     return FunctionRows(function, data, instruments, layout, trace, notes + more, row_wise, closed_gaps)
@@ -106,7 +106,7 @@ def _columns_read(
 
 def _by_name(source: UserData, role: str, value: Any) -> Any:
     if role != "instruments":
-        return source.part(value) if isinstance(value, str) else value
+        return named_column(source.part, source.parts, value, role) if isinstance(value, str) else value
     names = [value] if isinstance(value, str) else value
     if not (
         isinstance(names, list | tuple | pd.Index) and len(names) and all(isinstance(n, str) for n in names)
