@@ -76,4 +76,5 @@ from .report.summary import Summary as Summary
 from .search.auto import Auto as Auto
 from .search.exhaustive.search import Exhaustive as Exhaustive
 from .search.local.search import Local as Local
+from .search.pruned.search import Pruned as Pruned
 from .version import __version__ as __version__

@@ -2,24 +2,106 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import combinations
+from math import comb
+
+import numpy as np
 
 from gmmjax.criteria.base import Context, Criterion
+from gmmjax.engine.records import Status
 from gmmjax.engine.runtime.tuning import Tuning
+from gmmjax.engine.subsets.space import mask_of
 from gmmjax.search.base import Finalists, Job, Search
-from gmmjax.search.exhaustive.planning import can_enumerate
+from gmmjax.search.exhaustive import in_numpy
+from gmmjax.search.exhaustive.on_host import fits_every_set
+from gmmjax.search.exhaustive.planning import can_enumerate, seconds_compiled, seconds_in_numpy
 from gmmjax.search.exhaustive.search import Exhaustive
 from gmmjax.search.local.search import Local
+from gmmjax.search.pruned.coverage import obstacle
+from gmmjax.search.pruned.prove import Effort
+from gmmjax.search.pruned.search import check_budget, pruned_finalists
+from gmmjax.search.scoring import Scoring
+
+#: Pruning gives way to enumeration once it has done this share of enumeration's work.
+_TRIAL_SHARE = 0.5
+#: At most so many of the smallest sets are fitted, to see that none fails.
+_MOST_SMALLEST = 2**13
+#: Below this eigenvalue of the instruments' correlations, rounding could make some subset singular.
+_WELL_CONDITIONED = 1e-7
 
 
 @dataclass(frozen=True)
 class Auto(Search):
-    """The default (``"auto"``): the fastest way to a proof, or else the best set that can be found."""
+    """The default (``"auto"``): the fastest way to a proof, or else the best set that can be found.
+
+    If the sets are few enough to enumerate, the result is that of :class:`Exhaustive`, though pruning may
+    reach it sooner. Past that it is :class:`Pruned` where a bound is known, and else :class:`Local`. A study
+    enumerates if it can, and else searches locally.
+
+    Parameters
+    ----------
+    budget
+        As for :class:`Pruned`, when the sets are too many to enumerate. The search stops sooner if it sees
+        that the budget cannot bring a proof.
+    """
+
+    budget: float = 1.0
+
+    def __post_init__(self) -> None:
+        check_budget(self.budget)
 
     def _on_host(self, criteria: Sequence[Criterion], context: Context, job: Job) -> list[Finalists]:
-        criteria, context = [criterion._ranking(context) for criterion in criteria], context.narrowed
-        search = Exhaustive() if can_enumerate(context.space, context.problem) else Local()
-        return search._on_host(criteria, context, job)
+        scorings = [Scoring.of(criterion, context, job.compute) for criterion in criteria]
+        if can_enumerate(scorings[0].context.space, context.problem):
+            return _as_if_enumerated(scorings, job)
+        return [self._past_enumeration(scoring, job) for scoring in scorings]
+
+    def _past_enumeration(self, scoring: Scoring, job: Job) -> Finalists:
+        if obstacle(scoring.criterion, scoring.context):
+            return Local()._on_host([scoring.criterion], scoring.context, job)[0]
+        return pruned_finalists(scoring, job, Effort(self.budget, gives_up=True))[0]
 
     def _in_study(self, criteria: Sequence[Criterion], context: Context, tuning: Tuning) -> list[Finalists]:
         search = Exhaustive() if can_enumerate(context.space, context.problem) else Local()
         return search._in_study(criteria, context, tuning)
+
+
+def _as_if_enumerated(scorings: list[Scoring], job: Job) -> list[Finalists]:
+    context = scorings[0].context
+    space, problem = context.space, context.problem
+    if space.listed is None and not fits_every_set(space, problem):
+        compiled = seconds_compiled(space, problem)
+        uncompiled = seconds_in_numpy(space, problem) if all(one.in_numpy for one in scorings) else np.inf
+        if not job.by_size and (found := _by_pruning(scorings, job, min(compiled, uncompiled))):
+            return found
+        # Whoever sets ``unroll`` has chosen a kernel.
+        if uncompiled < compiled and job.compute.unroll is None:
+            return [in_numpy.finalists(scorings, job)] * len(scorings)
+    return Exhaustive()._on_host([scoring.criterion for scoring in scorings], context, job)
+
+
+def _by_pruning(scorings: list[Scoring], job: Job, seconds: float) -> list[Finalists] | None:
+    """Enumeration's ranking, if pruning finds it for less work. It counts no failures, so none may occur."""
+    if any(obstacle(one.criterion, one.context) for one in scorings) or not _no_set_fails(scorings[0]):
+        return None
+    effort, found = Effort(_TRIAL_SHARE * seconds / 60 / len(scorings), gives_up=True, ranks_all=True), []
+    for scoring in scorings:
+        finalists, proof = pruned_finalists(scoring, job, effort)
+        if not proof.complete or (finalists.fits.status != Status.OK).any():
+            return None
+        found.append(finalists._replace(bound=np.inf, failures=np.zeros(len(Status), int), abridged=True))
+    return found
+
+
+def _no_set_fails(scoring: Scoring) -> bool:
+    """A set within a regular one is regular, and a set that holds an identified one is identified."""
+    space, problem = scoring.context.space, scoring.context.linear("Pruning")
+    counts, inside = range(problem.n_params + 1), np.append(space.union, np.ones(problem.n_retained, bool))
+    if sum(comb(len(space.units), count) for count in counts) > _MOST_SMALLEST:
+        return False
+    if not np.linalg.eigvalsh(problem.zz[np.ix_(inside, inside)])[0] > _WELL_CONDITIONED:
+        return False
+    chosen = (units for count in counts for units in combinations(range(len(space.units)), count))
+    smallest = space.unit_masks(np.column_stack([mask_of(units, len(space.units)) for units in chosen]))
+    groups = smallest[:, space.holds_size(smallest.sum(0))], space.union[:, None]
+    return all((scoring.fits(masks).status == Status.OK).all() for masks in groups)

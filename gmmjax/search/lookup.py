@@ -8,8 +8,14 @@ from gmmjax.search.auto import Auto
 from gmmjax.search.base import Search
 from gmmjax.search.exhaustive.search import Exhaustive
 from gmmjax.search.local.search import Local
+from gmmjax.search.pruned.search import Pruned
 
-SEARCHES: dict[str, Callable[[], Search]] = {"auto": Auto, "exhaustive": Exhaustive, "local": Local}
+SEARCHES: dict[str, Callable[[], Search]] = {
+    "auto": Auto,
+    "exhaustive": Exhaustive,
+    "pruned": Pruned,
+    "local": Local,
+}
 
 
 def as_search(value: Any) -> Search:

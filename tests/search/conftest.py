@@ -5,6 +5,7 @@ import pytest
 def screened(monkeypatch):
     """Send even a small space through the streamed screen."""
     monkeypatch.setattr("gmmjax.search.exhaustive.on_host._FEW", 0)
+    monkeypatch.setattr("gmmjax.search.auto.fits_every_set", lambda *_: True)
 
 
 @pytest.fixture

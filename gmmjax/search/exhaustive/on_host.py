@@ -13,6 +13,7 @@ from gmmjax.engine.runtime.devices import run_tasks, worker_count
 from gmmjax.engine.runtime.tuning import Tuning
 from gmmjax.engine.subsets.plan import Plan, Share
 from gmmjax.engine.subsets.shortlist import Shortlist, Wanted, leading_tiles
+from gmmjax.engine.subsets.space import Space
 from gmmjax.models.base import Names
 from gmmjax.progress import tracked
 from gmmjax.search.base import Finalists, Job
@@ -29,7 +30,7 @@ _BLOCKS_IN_TASK = 256
 def finalists(criteria: Sequence[Criterion], context: Context, job: Job) -> Finalists:
     """The best sets of each criterion, overall and of each size."""
     problem, space, compute = context.problem, context.space, job.compute
-    if space.n_sets <= (_FEW_ITERATIVE if problem.iterative else _FEW):
+    if fits_every_set(space, problem):
         return Finalists(fit_space(problem, space, compute, job.progress), whole=True)
     problem, tuning = problem.second_try() or problem, Tuning.of(compute)
     plan, fast_compile = plan_for(space, problem, tuning), wants_fast_compile(space, problem, tuning)
@@ -44,6 +45,11 @@ def finalists(criteria: Sequence[Criterion], context: Context, job: Job) -> Fina
         return finalists(criteria, context, job._replace(compute=replace(compute, precision="float64")))
     masks = np.asarray(plan.masks(np.sort(leading_tiles(shares))))
     return Finalists(fit_masks(problem, masks, space.width, compute), failures=failures)
+
+
+def fits_every_set(space: Space, problem: Problem) -> bool:
+    """Whether the sets are so few that all are kept."""
+    return space.n_sets <= (_FEW_ITERATIVE if problem.iterative else _FEW)
 
 
 def shares_of(plan: Plan, compute: Compute) -> list[Share]:

@@ -55,6 +55,22 @@ def can_enumerate(space: Space, problem: Problem) -> bool:
     return space.n_sets <= 2**power or SweepPlan.suits(space, problem)
 
 
+def seconds_compiled(space: Space, problem: Problem) -> float:
+    """Roughly how long a first exhaustive search of a linear model takes, compiling included.
+
+    These figures and NumPy's were measured on two cores. They only choose among ways to the same answer.
+    """
+    if SweepPlan.suits(space, problem):
+        return 1.5 + 8e-9 * space.n_sets
+    return min(2.5 + 2e-6 * work_of(space.n_sets, space.width), 12 + 2.5e-7 * space.n_sets)
+
+
+def seconds_in_numpy(space: Space, problem: Problem) -> float:
+    factors = 1 if problem.method.is_k_class else 2.5
+    squares = sum(count * (size + problem.n_retained) ** 2 for size, count in space.counts.items())
+    return factors * (1e-6 * space.n_sets + 3e-8 * squares)
+
+
 def refuse_slow(space: Space, problem: Problem) -> None:
     """The limits of the engines that take one set at a time."""
     if problem.iterative:
@@ -82,6 +98,8 @@ def refuse_above(power: int, space: Space, when: str, hint: str = "") -> None:
             Spelled("Nested()", "--nested"),
             " or ",
             Spelled("a list of sets", "--set"),
-            ".",
+            ". With ",
+            Option("search", "auto"),
+            ", a selection takes any number.",
             hint and " " + hint,
         )

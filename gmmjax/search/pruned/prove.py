@@ -9,7 +9,6 @@ import numpy as np
 from gmmjax.criteria.validity import Upward
 from gmmjax.engine.linear.weighted import LinearProblem
 from gmmjax.engine.subsets.space import mask_of
-from gmmjax.errors import InputError
 from gmmjax.progress import tracked
 from gmmjax.search.pruned.coverage import bound_for, obstacle
 from gmmjax.search.pruned.leaders import Leaders
@@ -21,7 +20,20 @@ if TYPE_CHECKING:
 
 #: The work of a budget of 1, which is about a minute of one core.
 _MINUTE = 60e6
+#: Once the winner is proven, the runners-up get as much work again, and this much more.
+_FOR_RUNNERS_UP = 2e6
 _PROGRESS_STEPS = 200
+
+
+class Effort(NamedTuple):
+    """How hard to try."""
+
+    #: In minutes' worth of work.
+    budget: float
+    #: Stop once more nodes are open than the budget could close. The rest would only raise the bound.
+    gives_up: bool = False
+    #: Whether the runners-up matter as much as the winner. Otherwise they get little work once it is proven.
+    ranks_all: bool = False
 
 
 class Proof(NamedTuple):
@@ -31,6 +43,8 @@ class Proof(NamedTuple):
     bound: float
     #: Whether the winner is among the sets.
     proven: bool
+    #: Whether all the sets that were asked for are.
+    complete: bool
     n_nodes: int
 
 
@@ -39,29 +53,18 @@ _Steps = Generator[float, None, Proof]
 
 
 def prove(
-    scoring: Scoring,
-    start: np.ndarray,
-    *,
-    n_best: int,
-    budget: float,
-    progress: bool | None,
-    gives_up: bool = False,
+    scoring: Scoring, start: np.ndarray, *, n_best: int, effort: Effort, progress: bool | None
 ) -> Proof:
-    """Search for the ``n_best`` best sets, from the good sets ``start`` (k, M), best first.
-
-    With ``gives_up``, stop as soon as more nodes are open than the budget could close. The rest of the budget
-    would then only raise the bound.
-    """
-    if reason := obstacle(scoring.criterion, scoring.context):
-        raise InputError(f"The search cannot be pruned: {reason}.")
+    """Search for the ``n_best`` best sets, from the good sets ``start`` (k, M), best first."""
+    assert obstacle(scoring.criterion, scoring.context) is None, "a bound that does not hold proves nothing"
     with _blas().limit(limits=1), np.errstate(all="ignore"):
-        prover = _Prover(scoring, start, budget * _MINUTE, gives_up)
-        steps = prover.upward(n_best) if isinstance(scoring.criterion, Upward) else prover.lowest(n_best)
-        return _followed(steps, prover.tree, progress)
+        prover = _Prover(scoring, start, effort)
+        search = prover.upward if isinstance(scoring.criterion, Upward) else prover.ranking
+        return _followed(search(n_best), prover.tree, progress)
 
 
 class _Prover:
-    def __init__(self, scoring: Scoring, start: np.ndarray, most_work: float, gives_up: bool) -> None:
+    def __init__(self, scoring: Scoring, start: np.ndarray, effort: Effort) -> None:
         problem, space = scoring.context.problem, scoring.context.space
         assert isinstance(problem, LinearProblem)
         k, start = space.n_moments, np.column_stack([start, space.union])
@@ -70,7 +73,10 @@ class _Prover:
         bound, self._score_of = bound_for(
             scoring.criterion, problem, scoring.rule, scoring.fits(start[:, :1])
         )
-        self.tree = Tree(bound, space, problem.n_retained, scoring.scores, most_work, gives_up)
+        self.tree = Tree(
+            bound, space, problem.n_retained, scoring.scores, effort.budget * _MINUTE, effort.gives_up
+        )
+        self._ranks_all = effort.ranks_all
         self._unit = float(scoring.rule.scorer.log_weight or 0)
         self._every = np.arange(k + 1)
         self._sizes = np.isin(self._every, list(space.counts))
@@ -80,13 +86,26 @@ class _Prover:
         # The best set's neighbours are most of the runners-up.
         self._meet(np.concatenate([start.T, self._first ^ self._units]))
 
+    def ranking(self, n_best: int, sizes: np.ndarray | bool = True) -> _Steps:
+        """The winner first, since a search for it alone closes nodes much sooner."""
+        if self._ranks_all or n_best == 1:
+            return (yield from self.lowest(n_best, sizes))
+        winner = yield from self.lowest(1, sizes)
+        if not winner.proven:
+            return winner
+        self._meet(np.concatenate([winner.masks.T, winner.masks[:, 0] ^ self._units]))
+        self.tree.most_work = min(self.tree.most_work, 2 * self.tree.work + _FOR_RUNNERS_UP)
+        others = yield from self.lowest(n_best, sizes)
+        masks = np.column_stack([winner.masks, others.masks])
+        return others._replace(masks=masks, bound=max(winner.bound, others.bound), proven=True)
+
     def lowest(self, n_best: int, sizes: np.ndarray | bool = True) -> _Steps:
         leaders, unexplored = self._leaders(self._sizes & sizes, n_best), -np.inf
         for unexplored in self.tree.search(leaders):
             yield max(leaders.best - unexplored, 0)
         proven = unexplored == np.inf or unexplored > leaders.with_ties(leaders.best)
         masks = leaders.masks.T if len(leaders.masks) else self._first[:, None]
-        return Proof(masks, min(unexplored, leaders.last), proven, self.tree.n_nodes)
+        return Proof(masks, min(unexplored, leaders.last), proven, unexplored == np.inf, self.tree.n_nodes)
 
     def upward(self, n_best: int) -> _Steps:
         """Find a passing set of each size in turn, until a size is shown to have none."""
@@ -101,13 +120,15 @@ class _Prover:
                 eligible = self._every < size if len(witnesses) > 1 else self._every <= size
                 break
             self._meet(found.masks[:1] | self._units if len(found.masks) else found.masks)
-        proof = yield from self.lowest(n_best, eligible)
-        if proof.masks.shape[1] < n_best:
+        proof = yield from self.ranking(n_best, eligible)
+        complete = proof.complete and settled
+        if complete and len(np.unique(proof.masks, axis=1).T) < n_best:
             # The ranking goes on with the best of the sets that are not eligible.
             others = yield from self.lowest(n_best, ~eligible)
-            witnesses += list(others.masks.T)
+            witnesses, complete = [*witnesses, *others.masks.T], others.complete
         masks = np.column_stack([proof.masks, *witnesses])
-        return Proof(masks, proof.bound if settled else -np.inf, proof.proven and settled, self.tree.n_nodes)
+        bound = proof.bound if settled else -np.inf
+        return Proof(masks, bound, proof.proven and settled, complete, self.tree.n_nodes)
 
     def _any_passing(self, size: int) -> Generator[float, None, bool]:
         """Meet a set of this size that passes, which scores below 0. Returns whether that is settled."""
@@ -159,7 +180,7 @@ def _followed(steps: _Steps, tree: Tree, progress: bool | None) -> Proof:
                 _PROGRESS_STEPS if proofs else int((_PROGRESS_STEPS - 1) * min(tree.work / (whole + 1), 1))
             )
             yield from [None] * (reached - done)
-            done = reached
+            done = max(done, reached)
 
     def label() -> str:
         return f"Proving the best set, gap {gap:.3g}" if gap < np.inf else "Proving the best set"

@@ -12,7 +12,8 @@ from gmmjax.search.pruned.nodes import Nodes, Pool, joined
 
 #: Nodes are taken from the pool this many at a time, and bounded in batches that fit the processor's cache.
 _NODES_IN_STEP = 1024
-_ENTRIES_IN_BATCH = 2**17
+_ENTRIES_IN_BATCH = 2**15
+_FEWEST_IN_BATCH = 8
 #: Later nodes are narrower and cheaper, so the open ones may seem to cost a few budgets and yet be closed.
 _MOST_DEBT = 3
 
@@ -92,7 +93,7 @@ class Tree:
         order = np.argsort(-widths, kind="stable")
         while len(order):
             side = widths[order[0]] + held[order[0]]
-            batch, order = np.split(order, [max(_ENTRIES_IN_BATCH // side**2, 1)])
+            batch, order = np.split(order, [max(_ENTRIES_IN_BATCH // side**2, _FEWEST_IN_BATCH)])
             width, side = widths[batch[0]], widths[batch[0]] + held[batch].max()
             each = 10 + side**2 / 60 + width**3 / 4000
             self.work += self._bound.n_factors * (500 + len(batch) * each)

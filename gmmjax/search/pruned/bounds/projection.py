@@ -20,7 +20,7 @@ _RIDGE = 1e-7
 #: A tenth of the pivot at which the engines call a set singular, so that rounding cannot bridge the two.
 _SINGULAR = 1e-11
 #: Where in a node's range of moves its bounds are made tightest.
-_AIMS = np.array([0.15, 0.6])
+_AIMS = np.array([0.05, 0.4])
 
 
 class Slots(NamedTuple):
