@@ -52,6 +52,8 @@ class Figure:
     panel: tuple[str, ...] = ()
     #: The height of a dotted line, such as the nominal coverage.
     reference: float | None = None
+    #: The label of the x axis, where the column's name will not do.
+    xlabel: str | None = None
 
 
 @dataclass(frozen=True)

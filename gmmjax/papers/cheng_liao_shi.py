@@ -1,5 +1,6 @@
-"""Cheng, Liao and Shi's study of the risk of averaging: Table 1, and Figures 2-4 and C.1-C.3."""
+"""Cheng, Liao and Shi's study of the risk of averaging: Table 1, and Figures 1-4 and C.1-C.6."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import partial
 from itertools import product
@@ -16,6 +17,7 @@ from gmmjax.papers.base import Figure, Paper, Run
 REPS, THETA = 10_000, 2.5
 STRENGTHS = np.arange(51) / 50
 _ENDOGENEITY = 0.25
+_MAIN_SIZES = (100, 500)
 _LEGEND = {"averaging": "empirical optimal", "james_stein": "James-Stein", "pretest": "pretest at 1%"}
 _SIGN_NOTE = "The printed bound matches the directions with c >= 0 alone: see nonnegative_c."
 _SMALL_SAMPLE_NOTE = "A known difference at n <= 100, whose cause is not known."
@@ -88,21 +90,37 @@ def _losses(outcomes: dict[str, "gj.Outcome"]) -> dict[str, Any]:
     return measures
 
 
-def grid_study(design: Design, run: Run) -> "gj.Study":
-    """The three estimators' losses at every direction and strength of the violation."""
+def _losses_and_errors(outcomes: dict[str, "gj.Outcome"]) -> dict[str, Any]:
+    errors = {name: outcome.params - outcome.truth for name, outcome in outcomes.items()}
+    each = {f"{name} error {j}": value for name in errors for j, value in enumerate(errors[name])}
+    return _losses(outcomes) | each
+
+
+def grid_study(design: Design, run: Run, detailed: bool = False) -> "gj.Study":
+    """The three estimators' losses at every direction and strength of the violation.
+
+    ``detailed`` adds the pretest at 5% and each coefficient's error, which only some figures need.
+    """
     kinds = {"averaging": gj.EmpiricalOptimal, "james_stein": gj.JamesStein, "pretest": gj.Pretest}
     procedures = {name: gj.Average(kind(design.valid)) for name, kind in kinds.items()}
+    if detailed:
+        procedures["pretest_5"] = gj.Average(gj.Pretest(design.valid, level=0.05))
     grid = {"direction": range(len(design.directions)), "c0": STRENGTHS}
-    name = f"cheng-liao-shi-{design.name}-{design.n}"
-    return run.simulate(name, design, procedures, paper_reps=REPS, truth=THETA, grid=grid, measures=_losses)
+    name = f"cheng-liao-shi-{design.name}-{design.n}" + "-detailed" * detailed
+    measures = _losses_and_errors if detailed else _losses
+    return run.simulate(name, design, procedures, paper_reps=REPS, truth=THETA, grid=grid, measures=measures)
 
 
-def _relative_mse(design: Design, run: Run) -> pd.DataFrame:
+def _wide(study: "gj.Study") -> pd.DataFrame:
+    return study.summary().pivot(index=["direction", "c0"], columns="measure")
+
+
+def _relative_mse(study: "gj.Study", estimators: Iterable[str] = _LEGEND) -> pd.DataFrame:
     """A row for each grid point and estimator, with the empirical optimal weight beside it."""
-    wide = grid_study(design, run).summary().pivot(index=["direction", "c0"], columns="measure")
+    wide = _wide(study)
     mean, variance = wide["value"], wide["mc_se"] ** 2
     parts = {}
-    for name in _LEGEND:
+    for name in estimators:
         ratio = mean[name] / mean["valid"]
         spread = ratio * variance[f"{name}_difference"] + (1 - ratio) * (
             variance[name] - ratio * variance["valid"]
@@ -120,7 +138,7 @@ def _cells(keys: pd.DataFrame, run: Run) -> pd.DataFrame:
     cells = {}
     for (name, n), wanted in keys.groupby(["design", "n"]):
         design = Design(name, int(n))
-        risks = _relative_mse(design, run)
+        risks = _relative_mse(grid_study(design, run))
         nonnegative = design.directions[risks["direction"].to_numpy(int)].min(1) >= 0
         for index, estimator, bound in wanted[["estimator", "bound"]].itertuples():
             own = risks["estimator"] == estimator
@@ -136,7 +154,7 @@ def _cells(keys: pd.DataFrame, run: Run) -> pd.DataFrame:
 def _curves(name: str, sizes: tuple[int, ...], run: Run) -> pd.DataFrame:
     parts = []
     for n in sizes:
-        risks = _relative_mse(Design(name, n), run).assign(n=n)
+        risks = _relative_mse(grid_study(Design(name, n), run)).assign(n=n)
         groups = risks.groupby(["estimator", "c0"])["value"]
         worst = risks.loc[groups.idxmax()]
         at_worst = worst[worst["estimator"] == "averaging"]
@@ -153,6 +171,43 @@ def _curves(name: str, sizes: tuple[int, ...], run: Run) -> pd.DataFrame:
     ]
 
 
+def _largest(rows: pd.DataFrame, panel: list[str]) -> pd.DataFrame:
+    """The largest value over the directions."""
+    keys, rows = [*panel, "estimator", "c0"], rows.reset_index(drop=True)
+    return rows.loc[rows.groupby(keys, sort=False)["value"].idxmax(), [*keys, "value", "mc_se"]]
+
+
+def _pretest_curves(run: Run) -> pd.DataFrame:
+    """The paper does not say whether its first figure is of S1 or S2."""
+    legend = {"averaging": _LEGEND["averaging"], "pretest": _LEGEND["pretest"], "pretest_5": "pretest at 5%"}
+    rows = pd.concat(
+        _relative_mse(grid_study(Design(name, 500), run, detailed=True), legend).assign(design=name)
+        for name in ("S1", "S2")
+    )
+    return _largest(rows.assign(estimator=rows["estimator"].map(legend)), ["design"])
+
+
+def _bias_and_variance(name: str, run: Run) -> pd.DataFrame:
+    """The bias is a vector's length and the variance a trace, so that bias^2 + variance is the MSE."""
+    parts = []
+    for n in _MAIN_SIZES:
+        wide = _wide(grid_study(Design(name, n), run, detailed=True))
+        for estimator, label in _LEGEND.items():
+            errors = wide["value"].columns[wide["value"].columns.str.startswith(f"{estimator} error")]
+            bias, noise = (np.sqrt((wide[part][errors] ** 2).sum(axis=1)) for part in ("value", "mc_se"))
+            variance = wide["value", estimator] - bias**2
+            curves = {"largest bias": (bias, noise), "largest variance": (variance, wide["mc_se", estimator])}
+            for curve, (value, error) in curves.items():
+                rows = pd.DataFrame({"value": value, "mc_se": error}).reset_index()
+                parts.append(rows.assign(curve=curve, n=n, estimator=label))
+    return _largest(pd.concat(parts).sort_values(["curve", "n"], kind="stable"), ["curve", "n"])
+
+
+def _bias_figure(name: str) -> Figure:
+    title = f"Design {name}: bias and variance, over the directions of the violation"
+    return Figure(title, partial(_bias_and_variance, name), "c0", "", "estimator", ("curve", "n"))
+
+
 def _figure(name: str, sizes: tuple[int, ...]) -> Figure:
     title = (
         f"Design {name}: MSE relative to the valid instruments alone, over the directions of the violation"
@@ -165,8 +220,18 @@ PAPER = Paper(
     citation="Cheng, Liao and Shi (2019), On uniform asymptotic risk of averaging GMM estimators",
     cells=_cells,
     figures={
-        **{str(j + 1): _figure(f"S{j}", (100, 500)) for j in (1, 2, 3)},
+        "1": Figure(
+            "Largest MSE relative to the valid instruments alone, at n = 500",
+            _pretest_curves,
+            x="c0",
+            ylabel="relative MSE",
+            hue="estimator",
+            panel=("design",),
+            reference=1.0,
+        ),
+        **{str(j + 1): _figure(f"S{j}", _MAIN_SIZES) for j in (1, 2, 3)},
         **{f"C.{j}": _figure(f"S{j}", (50, 250, 1000)) for j in (1, 2, 3)},
+        **{f"C.{j + 3}": _bias_figure(f"S{j}") for j in (1, 2, 3)},
     },
     only_table="1",
 )

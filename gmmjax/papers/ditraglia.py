@@ -1,4 +1,4 @@
-"""DiTraglia's study of one suspect instrument beside three valid ones: Tables 1-11."""
+"""DiTraglia's study of one suspect instrument beside three valid ones: Tables 1-11 and Figure 1."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -12,7 +12,8 @@ import pandas as pd
 from scipy.special import chdtri
 
 import gmmjax as gj
-from gmmjax.papers.base import Paper, Run
+from gmmjax.papers.base import Figure, Paper, Run
+from gmmjax.papers.densities import densities
 
 _REPS, _DRAWS, _BETA = 10_000, 1_000, 0.5
 _VALID = ("z1", "z2", "z3")
@@ -179,8 +180,28 @@ def _cells(keys: pd.DataFrame, run: Run) -> pd.DataFrame:
     return pd.concat(parts).assign(paper_reps=_REPS)
 
 
+def _densities(run: Run) -> pd.DataFrame:
+    every, rules = _procedures(), {"gmm_bic": "GMM-BIC", "gmm_hq": "GMM-HQ"}
+    procedures = {name: every[name] for name in (*rules, "valid", "full")}
+    point = {"n": [500], "gamma": [0.4], "rho": [0.2]}
+    study = run.simulate("ditraglia-figure", _draw, procedures, paper_reps=_REPS, truth=_BETA, grid=point)
+    curves = densities(study.replications(), "estimate")
+    parts = []
+    for name, label in rules.items():
+        lines = {name: "after selection", "valid": "valid set", "full": "full set"}
+        parts.append(curves.assign(criterion=label, procedure=curves["procedure"].map(lines)).dropna())
+    return pd.concat(parts)
+
+
+_FIGURE_TITLE = "After a consistent selection: n = 500, gamma = 0.4, rho = 0.2"
+
 PAPER = Paper(
     "DiTraglia, F. J. (2014). Using Invalid Instruments on Purpose: Focused Moment Selection and Averaging "
     "for GMM. Working paper, version of 5 June 2014.",
     _cells,
+    {
+        "1": Figure(
+            _FIGURE_TITLE, _densities, "point", "density", "procedure", ("criterion",), xlabel="estimate"
+        )
+    },
 )

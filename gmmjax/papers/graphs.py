@@ -27,8 +27,6 @@ def curves(
     columns that locate the point, ``value`` and ``mc_se``.
     """
     known = paper_named(paper).figures
-    if not known:
-        raise InputError(f"gmmjax gives no figure of {paper!r}. Use reproduce for its tables.")
     run = Run(reps, seed, checkpoint, compute, progress)
     frames = [
         known[name].curves(run).assign(paper=paper, figure=name) for name in chosen("figure", figures, known)
@@ -53,9 +51,10 @@ def plot(curves: pd.DataFrame, figure: str | None = None, *, path: PathLike | No
         raise InputError(f"The frame holds the figures {quoted(names)}. Say which to plot with figure=...")
     rows = curves[numbers == names[0]].dropna(axis=1, how="all")
     layout = paper_named(rows["paper"].iloc[0]).figures[names[0]]
+    xlabel = layout.xlabel or layout.x
     drawn = plots.curves(
-        rows,
-        x=layout.x,
+        rows.rename(columns={layout.x: xlabel}),
+        x=xlabel,
         hue=layout.hue,
         panel=layout.panel,
         title=layout.title,

@@ -1,14 +1,17 @@
-"""Shin's study of RMSC with weak instruments: Tables 5.1 to 5.14."""
+"""Shin's study of RMSC with weak instruments: Tables 5.1 to 5.14, and Figures 5.1 to 5.3."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+from scipy.stats import norm
 
 import gmmjax as gj
-from gmmjax.papers.base import Paper, Run
+from gmmjax.papers.base import Figure, Paper, Run
+from gmmjax.papers.densities import densities
 
 _REPS = 10_000
 _ROWS = 100
@@ -62,7 +65,7 @@ def _headings(selected: tuple[str, ...], q: int) -> list[str]:
     return [str(size), f"{size}Z", f"{size}S" if leading else "Others", relevance, *ranges]
 
 
-def _figures(study: "gj.Study", q: int) -> pd.DataFrame:
+def _statistics(study: "gj.Study", q: int) -> pd.DataFrame:
     """``value`` and ``mc_se`` by table, grid point and statistic."""
     where = ["procedure", *_GRID]
     summary = study.summary().assign(statistic=lambda frame: frame["measure"].map(_MEASURES))
@@ -91,7 +94,7 @@ def _cells(keys: pd.DataFrame, run: Run) -> pd.DataFrame:
         name = f"shin-{'+'.join(procedures)}"
         study = run.simulate(name, _Design(int(q)), procedures, paper_reps=_REPS, truth=0.0, grid=_GRID)
         located = rows.assign(procedure=rows["table"], shape=rows["pi_shape"].map(_SHAPES.index))
-        parts.append(located.join(_figures(study, q), on=["procedure", *_GRID, "statistic"]))
+        parts.append(located.join(_statistics(study, q), on=["procedure", *_GRID, "statistic"]))
     cells = pd.concat(parts)
     selections = cells["statistic"].str.startswith("select:")
     figures = cells[["value", "mc_se"]].mask(selections & cells["value"].isna(), 0.0, axis=0)
@@ -99,8 +102,43 @@ def _cells(keys: pd.DataFrame, run: Run) -> pd.DataFrame:
     return figures.assign(paper_reps=_REPS, unit=0.001, share_of=is_share.astype(int))
 
 
+def _densities(shape: str, q: int, pretest: str, run: Run) -> pd.DataFrame:
+    """We lack the figures' design points, so every concentration is shown, at the strongest endogeneity."""
+    procedures = {
+        "all instruments": _procedure("all_instruments", "", ""),
+        "RMSC": _procedure("nested", "bic", pretest),
+    }
+    grid = _GRID | {"shape": [_SHAPES.index(shape)], "sigma_ue": [0.9]}
+    study = run.simulate(
+        f"shin-figure-{shape}", _Design(q), procedures, paper_reps=_REPS, truth=0.0, grid=grid
+    )
+    draws = study.replications().assign(t=lambda frame: frame["estimate"] / frame["std_error"])
+    points = np.linspace(-3, 3, 61)
+    normal = pd.DataFrame({"point": points, "value": norm.pdf(points), "mc_se": 0.0})
+    normal = normal.assign(procedure="standard normal", statistic="t-statistic")
+    parts = []
+    for concentration, rows in draws.groupby("concentration"):
+        ratios = densities(rows, "t").assign(statistic="t-statistic")
+        estimates = densities(rows, "estimate").assign(statistic="estimate")
+        curves = pd.concat([estimates, ratios, normal])
+        parts.append(curves.assign(concentration=concentration))
+    return pd.concat(parts)
+
+
+def _figure(shape: str, q: int, pretest: str) -> Figure:
+    after = "" if pretest == "none" else " after a pretest"
+    title = f"RMSC{after}: shape {shape}, {q} instruments, Cov(u, v) = 0.9"
+    curves, panel = partial(_densities, shape, q, pretest), ("concentration", "statistic")
+    return Figure(title, curves, "point", "density", "procedure", panel, xlabel="value of the statistic")
+
+
 PAPER = Paper(
     "Shin, C. (2005). Entropy Based Moment Selection in Generalized Method of Moments. "
     "PhD dissertation, North Carolina State University.",
     _cells,
+    {
+        "5.1": _figure("I", 8, "none"),
+        "5.2": _figure("III", 16, "bias_0.05"),
+        "5.3": _figure("II", 8, "bias_0.05"),
+    },
 )

@@ -80,7 +80,6 @@ def test_dovonon_figures(tmp_path):
         (lambda: gj.papers.reproduce("shin", 5.10), "as text"),
         (lambda: gj.papers.reproduce("shin", []), "at least one"),
         (lambda: gj.papers.reproduce("shin", reps=0), "reps"),
-        (lambda: gj.papers.curves("shin"), "no figure"),
         (lambda: gj.papers.curves("dovonon", "9"), "Unknown figure"),
         (lambda: gj.papers.plot("dovonon"), "takes the frame"),
     ],

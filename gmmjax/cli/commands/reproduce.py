@@ -39,6 +39,7 @@ def reproduce(
       gmmjax reproduce dovonon --list
       gmmjax reproduce shin --table 5.2 --out cells.csv
       gmmjax reproduce dovonon --table 1 --reps 1000 --checkpoint work
+      gmmjax reproduce ditraglia --figure 1 --plot densities.png
     """
     from gmmjax.cli import reproduction
     from gmmjax.papers.catalogue import chosen
@@ -52,8 +53,6 @@ def reproduce(
     figures = None
     if figure:
         refuse("cannot go with --figure; run them one after the other", table=table, cells=every_cell)
-        if not gj.papers.figures(paper):
-            refuse(f"does not apply to {paper}, of which gmmjax gives only tables", figure=figure)
         figures = chosen("figure", None if figure == ["all"] else names_in(figure), gj.papers.figures(paper))
     else:
         refuse("needs --figure; --list shows them", plot=plot)
