@@ -25,9 +25,11 @@ from .criteria.averaging.exponential import Exponential as Exponential
 from .criteria.averaging.valid_and_full import EmpiricalOptimal as EmpiricalOptimal
 from .criteria.averaging.valid_and_full import JamesStein as JamesStein
 from .criteria.averaging.valid_and_full import Pretest as Pretest
+from .criteria.cc_msc import CCMSC as CCMSC
 from .criteria.combined import StrengthPretest as StrengthPretest
 from .criteria.combined import ValidThenRelevant as ValidThenRelevant
 from .criteria.focus.fmsc import FMSC as FMSC
+from .criteria.focus.worst_case import WorstCase as WorstCase
 from .criteria.relevance import CCIC as CCIC
 from .criteria.relevance import MRMSC as MRMSC
 from .criteria.relevance import RMSC as RMSC
@@ -71,6 +73,7 @@ from .report.runs.study import Study as Study
 from .report.selection.criteria_comparison import CriteriaComparison as CriteriaComparison
 from .report.selection.fitted_sets import FittedSets as FittedSets
 from .report.selection.result import Selection as Selection
+from .report.selection.sensitivity import Sensitivity as Sensitivity
 from .report.selection.split_sample import SplitSampleFit as SplitSampleFit
 from .report.summary import Summary as Summary
 from .search.auto import Auto as Auto

@@ -6,6 +6,8 @@ import math
 from collections.abc import Iterable, Mapping
 from typing import Any
 
+import gmmjax as gj
+
 
 def to_json(record: Mapping[str, Any]) -> str:
     """Strict JSON: NaN and the infinities are null."""
@@ -23,10 +25,12 @@ def proof_record(selection: Any) -> dict[str, Any]:
 
 
 def selection_record(selection: Any, level: float) -> dict[str, Any]:
+    bounded = isinstance(selection._criterion, gj.WorstCase)
     return {
         "selected": selection.selected,
         **proof_record(selection),
         **fit_record(selection.fit, level),
+        **({"bias_aware_interval": selection.bias_aware_interval(level).intervals[0]} if bounded else {}),
         "n_sets": selection.n_sets,
         "failures": selection.failures,
         "failures_complete": selection.failures_complete,

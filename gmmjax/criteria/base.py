@@ -84,7 +84,7 @@ class Criterion:
 
     @property
     def _question(self) -> str:
-        """``"validity"``, ``"relevance"``, ``"focus"``, or ``""``: what the summary should warn of."""
+        """``"validity"``, ``"relevance"``, ``"focus"``, ``"sensitivity"`` or ``""``: what a summary adds."""
         return ""
 
     @property

@@ -5,6 +5,7 @@ from typing import Any
 
 from gmmjax.choices.validation import resolve
 from gmmjax.criteria.base import Criterion
+from gmmjax.criteria.cc_msc import CCMSC
 from gmmjax.criteria.function import FunctionCriterion
 from gmmjax.criteria.relevance import CCIC, MRMSC, RMSC, DonaldNewey
 from gmmjax.criteria.validity import GMMAIC, GMMBIC, GMMHQIC, Downward, Upward
@@ -20,6 +21,7 @@ CRITERIA: dict[str, Callable[[], Criterion]] = {
     "gmm_hqic": GMMHQIC,
     "downward": Downward,
     "upward": Upward,
+    "cc_msc": CCMSC,
 }
 
 
@@ -28,4 +30,6 @@ def as_criterion(value: Any) -> Criterion:
         return FunctionCriterion(value)
     if isinstance(value, str) and value.lower() == "fmsc":
         raise InputError("FMSC needs a target and the valid moments. Pass FMSC(target, valid).")
+    if isinstance(value, str) and value.lower() == "worst_case":
+        raise InputError("WorstCase needs a target and bounds. Pass WorstCase(target, bounds).")
     return resolve("criterion", value, Criterion, CRITERIA)

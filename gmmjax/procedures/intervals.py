@@ -5,10 +5,16 @@ from typing import Any
 
 from gmmjax.choices.validation import resolve
 from gmmjax.inference.interval import Interval, Wald
+from gmmjax.inference.post_selection.bias_aware import BiasAware
 from gmmjax.inference.post_selection.simulated import SIMULATED
 from gmmjax.inference.weak_iv.in_studies import AndersonRubin
 
-INTERVALS: dict[str, Callable[[], Interval]] = {"wald": Wald, "anderson_rubin": AndersonRubin, **SIMULATED}
+INTERVALS: dict[str, Callable[[], Interval]] = {
+    "wald": Wald,
+    "anderson_rubin": AndersonRubin,
+    "bias_aware": BiasAware,
+    **SIMULATED,
+}
 
 
 def as_intervals(value: Any) -> tuple[Interval, ...]:

@@ -99,6 +99,7 @@ class Select(_Fitting):
     intervals
         The intervals whose coverage and width to measure: ``"wald"`` and ``"anderson_rubin"``, which ignore
         the selection, and ``"one_step"``, ``"two_step"`` or a :class:`SimulatedInterval`, which allow for it.
+        After :class:`WorstCase`, ``"bias_aware"`` does.
     level
         Their confidence level.
     """

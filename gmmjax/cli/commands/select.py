@@ -3,13 +3,13 @@
 from typing import Annotated, Any
 
 import gmmjax as gj
-from gmmjax.choices.validation import probability
+from gmmjax.choices.validation import one_of, probability
 from gmmjax.cli import records
 from gmmjax.cli.messages import note
 from gmmjax.cli.options.checks import Checks
 from gmmjax.cli.options.criteria import Scoring, Stages
 from gmmjax.cli.options.data import Data
-from gmmjax.cli.options.flags import refuse
+from gmmjax.cli.options.flags import SWITCH, refuse
 from gmmjax.cli.options.hardware import Hardware, Hosts
 from gmmjax.cli.options.interval import Correction
 from gmmjax.cli.options.method import Errors, Estimation
@@ -36,7 +36,12 @@ def select(
     top: Annotated[int, output_flag("How many of the best sets to show.", "N")] = 10,
     level: Level = 0.95,
     plot: Plot = None,
+    plot_kind: Annotated[str | None, output_flag("sets, instruments or sensitivity.", "KIND")] = None,
     parameter: Annotated[str | None, output_flag("The endogenous regressor to plot.", "NAME")] = None,
+    sensitivity: Annotated[
+        bool,
+        output_flag("worst_case: also show the interval as the bounds are scaled.", SWITCH, "--sensitivity"),
+    ] = False,
     table: PaperTable,
     hardware: Hardware,
     hosts: Hosts,
@@ -48,10 +53,13 @@ def select(
       gmmjax select card.dta "lwage ~ exper + [educ ~ nearc2 + nearc4 + fatheduc]" --criterion rmsc,gmm_bic
       gmmjax select card.dta "lwage ~ exper + [educ ~ nearc2 + nearc4 + fatheduc]" --stars --out table.tex
       gmmjax select mroz.csv "lwage ~ [educ ~ motheduc + huseduc]" --criterion fmsc --valid motheduc
+      gmmjax select mroz.csv "lwage ~ [educ ~ motheduc + huseduc]" --criterion worst_case --max-effect 0.01
     """
     probability("--level", level)
     if plot is None:
-        refuse("needs --plot", parameter=parameter)
+        refuse("needs --plot", parameter=parameter, plot_kind=plot_kind)
+    if plot_kind is not None:
+        one_of("--plot-kind", plot_kind, ("sets", "instruments", "sensitivity"))
     if hosts.reports:
         output.check(data.file, (plot, PLOT_SUFFIXES))
     options = {"estimator": estimation.one(), "cov": errors.covariance(data), **hardware.settings()}
@@ -64,10 +72,17 @@ def select(
         raise unknown_name("endogenous regressor", parameter, model._names.params)
     criteria = stages.criteria(model, scoring)
     if len(criteria) > 1:
-        refuse("serves one selection, so give one --criterion", plot=plot, interval=interval)
+        refuse(
+            "serves one selection, so give one --criterion",
+            plot=plot,
+            interval=interval,
+            sensitivity=sensitivity,
+        )
         checks.for_one("--criterion")
     if any(criterion._question == "relevance" for criterion in criteria.values()):
         refuse("does not serve relevance criteria; see 'gmmjax split-sample'", interval=interval)
+    if not any(isinstance(criterion, gj.WorstCase) for criterion in criteria.values()):
+        refuse("needs --criterion worst_case, with no stage before it", sensitivity=sensitivity)
     if interval is None and "fmsc" not in (*criteria, stages.validity_first):
         refuse("serves FMSC and --interval; --keep holds instruments in every set", valid=scoring.valid)
 
@@ -87,8 +102,11 @@ def select(
     try:
         report = correction.added_to(report, first, interval, level)
         report = checks.added_to(report, first.fit, level)
+        if sensitivity:
+            scaled = first.sensitivity(level)
+            report = report.plus(scaled.summary(), sensitivity=scaled.to_frame(), breakdown=scaled.breakdown)
     finally:  # deliver the search's results even if a test was mistyped
-        output.deliver(report, [(plot, lambda path: first.plot(path, parameter=parameter))])
+        output.deliver(report, [(plot, lambda path: first.plot(path, parameter=parameter, kind=plot_kind))])
 
 
 def _one(selection: Any, level: float) -> Report:

@@ -8,26 +8,39 @@ from gmmjax.cli.options.flags import configured, names_in, panel, refuse
 from gmmjax.errors import InputError
 
 _flag = panel("Criterion")
-_NAMES = "rmsc (default), mrmsc, ccic, donald_newey, gmm_bic, gmm_aic, gmm_hqic, downward, upward or fmsc"
+_NAMES = (
+    "rmsc (default), mrmsc, ccic, donald_newey, gmm_bic, gmm_aic, gmm_hqic, downward, upward, cc_msc, fmsc "
+    "or worst_case"
+)
 
 
 @dataclass(frozen=True)
 class Scoring:
     criterion: Annotated[list[str] | None, _flag(f"{_NAMES}.", "NAMES")] = None
-    penalty: Annotated[str | None, _flag("RMSC, CCIC: bic, aic or hqic. mRMSC: ratio or count.", "NAME")] = (
-        None
-    )
+    penalty: Annotated[
+        str | None, _flag("RMSC, CCIC, CC-MSC: bic, aic or hqic. mRMSC: ratio or count.", "NAME")
+    ] = None
     alpha: Annotated[float | None, _flag("mRMSC: the power of ln n.", "A")] = None
     hqic_constant: Annotated[float | None, _flag("GMM-HQIC: the constant.", "Q")] = None
     test_level: Annotated[float | None, _flag("The level of the tests, such as 0.05.", "P")] = None
-    target: Annotated[str | None, _flag("FMSC, Donald-Newey: the coefficient of interest.", "NAME")] = None
+    target: Annotated[
+        str | None, _flag("FMSC, worst_case, Donald-Newey: the coefficient of interest.", "NAME")
+    ] = None
     valid: Annotated[list[str] | None, _flag("The instruments known to be valid.", "NAMES")] = None
+    max_effect: Annotated[
+        list[str] | None,
+        _flag("worst_case: the largest direct effects, as z1=0.01,z2=0.02; or one number for all.", "BOUNDS"),
+    ] = None
 
     def criteria(self, model: Any, names: list[str]) -> list[Any]:
         """The criteria of these names, each with the flags that apply to it."""
         from gmmjax.criteria.lookup import as_criterion
 
-        plain = [self._focused(model) if name.lower() == "fmsc" else as_criterion(name) for name in names]
+        targeted = {"fmsc": self._focused, "worst_case": self._bounded}
+        names = [name.lower().replace("-", "_") for name in names]
+        if "worst_case" not in names:
+            refuse("needs --criterion worst_case", max_effect=self.max_effect)
+        plain = [targeted[name](model) if name in targeted else as_criterion(name) for name in names]
         return configured(
             plain,
             penalty=self.penalty,
@@ -41,6 +54,19 @@ class Scoring:
         if not self.valid:
             raise InputError("FMSC needs the instruments that are known to be valid. Give --valid NAMES.")
         return gj.FMSC(self.target or model._names.params[0], names_in(self.valid))
+
+    def _bounded(self, model: Any) -> Any:
+        items = [item.rpartition("=") for item in names_in(self.max_effect)]
+        try:
+            pairs = [(name.strip().strip("`"), float(value)) for name, _, value in items]
+        except ValueError:
+            pairs = []
+        if not pairs or (len(pairs) > 1 and not all(name for name, _ in pairs)):
+            raise InputError(
+                "worst_case needs bounds on the instruments' direct effects. Give --max-effect "
+                "z1=0.01,z2=0.02 with your instruments' names, or one number for all."
+            )
+        return gj.WorstCase(self.target or model._names.params[0], pairs if pairs[0][0] else pairs[0][1])
 
 
 @dataclass(frozen=True)

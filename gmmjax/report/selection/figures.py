@@ -1,12 +1,15 @@
 """From a selection's frames to its plots."""
 
+from contextlib import suppress
+
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from gmmjax.errors import unknown_name
+from gmmjax.errors import EstimationError, InputError, counted, unknown_name
 from gmmjax.models.base import Names
 from gmmjax.report import plots
+from gmmjax.report.fit.result import Fit
 from gmmjax.report.selection.brief import Brief
 
 
@@ -18,9 +21,7 @@ def best_sets(
     parameter: str | None,
     proven: bool,
 ) -> Figure:
-    parameter = parameter or names.params[0]
-    if parameter not in names.params:
-        raise unknown_name("parameter", parameter, names.params)
+    parameter = _checked(parameter, names)
     column = list(ranking).index(f"{parameter}_se")
     estimate, reach = ranking.iloc[:, column - 1], 1.959964 * ranking.iloc[:, column]
     best = pd.DataFrame({"estimate": estimate, "lower": estimate - reach, "upper": estimate + reach})
@@ -30,3 +31,27 @@ def best_sets(
         columns=list(Brief(names.moments).names.values()),
     )
     return plots.selection(by_size, best, included, criterion=criterion, parameter=parameter, proven=proven)
+
+
+def each_instrument(chosen: Fit, parameter: str | None) -> Figure:
+    """Each instrument's exactly identified fit, by the method of the ``chosen`` set's."""
+    model, names, columns = chosen._model, chosen._model._names, ["estimate", "lower", "upper"]
+    parameter = _checked(parameter, names)
+    if len(names.params) > 1:
+        raise InputError(
+            f"One instrument alone cannot estimate {counted(len(names.params), 'parameter')}. Plot the best "
+            "sets instead, which is the default."
+        )
+    own = pd.DataFrame(np.nan, list(Brief(names.moments).names.values()), columns)
+    for row, alone in enumerate(np.eye(len(own), dtype=bool)):
+        # The plot says which instruments have no estimate.
+        with suppress(InputError, EstimationError):
+            own.iloc[row] = Fit._of(model, alone, chosen._method).to_frame().loc[parameter, columns]
+    together = chosen.to_frame().loc[parameter]
+    return plots.own_estimates(own.assign(selected=chosen._mask), together, parameter=parameter)
+
+
+def _checked(parameter: str | None, names: Names) -> str:
+    if parameter and parameter not in names.params:
+        raise unknown_name("parameter", parameter, names.params)
+    return parameter or names.params[0]

@@ -8,15 +8,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from gmmjax.choices.validation import one_of
 from gmmjax.criteria.base import Criterion
+from gmmjax.criteria.focus.worst_case import WorstCase
 from gmmjax.data.writing import PathLike
 from gmmjax.engine.records import Status
-from gmmjax.errors import EstimationError
+from gmmjax.errors import EstimationError, InputError, Option
+from gmmjax.inference.confidence_set import ConfidenceSet
 from gmmjax.models.base import Model
 from gmmjax.report.fit.result import Fit
 from gmmjax.report.selection.brief import Brief
 from gmmjax.report.selection.proof import Proof, count_of, size_note
 from gmmjax.report.selection.ranking import failures_of, ranked
+from gmmjax.report.selection.sensitivity import Sensitivity, bias_aware_set, bias_aware_table
 from gmmjax.report.selection.set_frames import failure_note
 from gmmjax.report.selection.verdicts import IGNORES_SELECTION, require_focus, verdicts
 from gmmjax.report.summary import Result, Summary, Table
@@ -25,6 +29,7 @@ from gmmjax.search.stages import Searched
 
 #: A summary of many moments leaves out the controls' estimates if there are more than this.
 _MOST_CONTROLS = 4
+_PLOTS = ("sets", "instruments", "sensitivity")
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -47,8 +52,9 @@ class Selection(Result):
         Their :class:`Fit`.
     ranking
         The best sets, best first: ``moments``, ``size``, ``score``, each estimate and its ``_se``, and J.
-        FMSC adds ``squared_bias`` and ``variance``. If a set that the search passed over might belong above
-        some row, a column ``proven`` says which rows are sure.
+        FMSC adds ``squared_bias`` and ``variance``, and ``WorstCase`` adds ``worst_bias`` and ``variance``.
+        If a set that the search passed over might belong above some row, a column ``proven`` says which
+        rows are sure.
     n_sets
         The number of candidate sets.
     failures, failures_complete
@@ -161,10 +167,22 @@ class Selection(Result):
             model, self._request, estimate, interval, target=target, level=level, seed=seed
         )
 
+    def bias_aware_interval(self, level: float = 0.95) -> ConfidenceSet:
+        """After :class:`WorstCase`: an interval for its target that allows for the bias and for the choice.
+
+        In large samples it covers with probability ``level`` or more, for any violations within the bounds.
+        """
+        return bias_aware_set(self.fit, self._request, self.ranking, level)
+
+    def sensitivity(self, level: float = 0.95) -> Sensitivity:
+        """After :class:`WorstCase`: the choice and its interval as all the bounds are scaled up or down."""
+        return Sensitivity._of(self.fit, self._request, level)
+
     def summary(self, level: float = 0.95) -> Summary:
         """The chosen set, its estimates, the best sets, and any warnings.
 
-        After FMSC it also shows the target's ordinary interval and its two-step :meth:`simulated_interval`.
+        After FMSC it also shows the target's ordinary interval and its two-step :meth:`simulated_interval`;
+        after ``WorstCase``, its :meth:`bias_aware_interval`.
         """
         fit, method, names = self.fit, self._request.method, self.fit._model._names
         brief, estimates = (
@@ -197,20 +215,48 @@ class Selection(Result):
                 self._intervals[level] = target_intervals(fit, self._request, level)
             intervals, note = self._intervals[level]
             tables[1:1], notes[note] = intervals, None
+        elif isinstance(self._criterion, WorstCase):
+            intervals, note = bias_aware_table(fit, self._request, self.ranking, level)
+            tables[1:1], notes[note] = intervals, None
         return Summary._of(f"Selection by {self._criterion.label}", facts, tables, list(notes))
 
     def to_frame(self) -> pd.DataFrame:
         """The ranking."""
         return self.ranking.copy()
 
-    def plot(self, path: PathLike | None = None, *, parameter: str | None = None) -> Any:
-        """Plot the best score of each size, and the best sets' estimates over a grid of their moments.
+    def plot(
+        self,
+        path: PathLike | None = None,
+        *,
+        parameter: str | None = None,
+        kind: str | None = None,
+    ) -> Any:
+        """Draw the selection, with 95% intervals. Returns a matplotlib figure, and saves it at any ``path``.
 
-        ``parameter`` is the first by default. Returns a matplotlib figure, and saves it if ``path`` is given.
+        Parameters
+        ----------
+        parameter
+            The one whose estimates are drawn; the first by default.
+        kind
+            ``"sets"``: the best score of each size, and the best sets' estimates and moments.
+            ``"instruments"``: each instrument's own estimate, with the chosen ones marked.
+            ``"sensitivity"``: the plot of :meth:`sensitivity`, which is the default after ``WorstCase``
+            unless ``parameter`` is given.
         """
         from gmmjax.report import plots
-        from gmmjax.report.selection.figures import best_sets
+        from gmmjax.report.selection.figures import best_sets, each_instrument
 
+        if kind is None:
+            kind = "sensitivity" if isinstance(self._criterion, WorstCase) and parameter is None else "sets"
+        one_of("kind", kind, _PLOTS)
+        if kind == "sensitivity":
+            if parameter is not None:
+                raise InputError(
+                    "This plot shows the criterion's target. Leave out ", Option("parameter", parameter), "."
+                )
+            return self.sensitivity().plot(path)
+        if kind == "instruments":
+            return plots.save(each_instrument(self.fit, parameter), path)
         names, label = self.fit._model._names, self._criterion.label
         figure = best_sets(self.ranking, self.best_by_size, names, label, parameter, self.proven)
         return plots.save(figure, path)

@@ -3,6 +3,7 @@
 import numpy as np
 
 from gmmjax.criteria.base import Criterion
+from gmmjax.criteria.focus.worst_case import require_reference
 from gmmjax.engine.arrays import Array, chi2_sf
 from gmmjax.engine.records import Status
 from gmmjax.errors import EstimationError, Message, Spelled, quoted
@@ -37,8 +38,10 @@ def verdicts(criterion: Criterion, found: Searched, names: Names) -> list[str]:
 
 
 def require_focus(found: Searched) -> None:
-    """Raise if FMSC had nothing to measure bias against."""
+    """Raise if FMSC or ``WorstCase`` had nothing to measure bias against."""
     facts = found.judged.choice.facts
+    if "reference_status" in facts:
+        require_reference(facts)
     if "valid_status" not in facts:
         return
     if (status := Status(int(facts["valid_status"]))) != Status.OK:

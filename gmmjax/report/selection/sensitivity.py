@@ -1,0 +1,202 @@
+"""What follows a selection by ``WorstCase``: its interval, and how that moves as the bounds are scaled."""
+
+import math
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from gmmjax.choices.validation import probability
+from gmmjax.criteria.focus.target import Target
+from gmmjax.criteria.focus.worst_case import WorstCase
+from gmmjax.data.writing import PathLike
+from gmmjax.engine.arrays import in_float64
+from gmmjax.errors import EstimationError, InputError, Message, Spelled
+from gmmjax.inference.confidence_set import ConfidenceSet
+from gmmjax.inference.post_selection.bias_aware import as_worst_case, half_length
+from gmmjax.inference.post_selection.sensitivity import MOST_ENUMERATED, candidates, envelope
+from gmmjax.report.fit.result import Fit
+from gmmjax.report.summary import Result, Summary, Table
+from gmmjax.search.request import Request
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_PLOTTED_SCALES = 200
+
+
+class BoundedEstimate(NamedTuple):
+    """One set's estimate of the target, with its worst-case bias at the bounds as given."""
+
+    moments: tuple[str, ...]
+    estimate: float
+    bias: float
+    std_error: float
+    df: int | None
+
+    @classmethod
+    @in_float64
+    def of(cls, fit: Fit, criterion: WorstCase, bias: float, variance: float) -> "BoundedEstimate":
+        model = fit._model
+        estimate = Target(criterion.target).value(model._names, fit.params.to_numpy())
+        small_sample, df = model._small_sample(fit._method)
+        return cls(fit.moments, float(estimate), float(bias), math.sqrt(small_sample * variance), df)
+
+    def limits(self, level: float, scale: float = 1.0) -> tuple[float, float]:
+        reach = float(half_length(scale * self.bias, self.std_error, level, self.df))
+        return self.estimate - reach, self.estimate + reach
+
+    def scale_reaching_zero(self, level: float) -> float:
+        from scipy.optimize import brentq
+
+        def gap(scale: float) -> float:
+            lower, upper = self.limits(level, scale)
+            return max(lower, -upper)
+
+        if gap(0) <= 0 or not self.bias:
+            return 0.0 if gap(0) <= 0 else math.inf
+        beyond = (abs(self.estimate) + 40 * self.std_error) / self.bias
+        return brentq(gap, 0, beyond, xtol=1e-14 * beyond)
+
+
+def bias_aware_set(fit: Fit, request: Request, ranking: pd.DataFrame, level: float) -> ConfidenceSet:
+    criterion, level = as_worst_case(request.criterion), probability("level", level)
+    found = BoundedEstimate.of(fit, criterion, *ranking.loc[0, ["worst_bias", "variance"]])
+    name = Target(criterion.target).label
+    return ConfidenceSet([found.limits(level)], level=level, param=name, test="bias-aware")
+
+
+def bias_aware_table(
+    fit: Fit, request: Request, ranking: pd.DataFrame, level: float
+) -> tuple[list[Table], str]:
+    """For a selection's summary: the interval beside the ordinary one, and a note."""
+    criterion = as_worst_case(request.criterion)
+    target = Target(criterion.target)
+    if isinstance(target.given, str):
+        ordinary = fit.to_frame(level).loc[target.given]
+    else:
+        ordinary = fit.delta_method(target.given, level=level).iloc[0]
+    aware = bias_aware_set(fit, request, ranking, level)
+    rows = {
+        "ordinary": (ordinary["estimate"], np.nan, ordinary["lower"], ordinary["upper"]),
+        "bias-aware": (ordinary["estimate"], ranking.loc[0, "worst_bias"], aware.lower, aware.upper),
+    }
+    frame = pd.DataFrame(rows, ["estimate", "worst bias", "lower", "upper"]).T
+    note = Message(
+        "The bias-aware interval allows for the selection and for any violations within the bounds, provided "
+        "that the moments are strong. ",
+        Spelled("sensitivity()", "--sensitivity"),
+        " shows how it moves with the bounds.",
+    )
+    return [Table(frame, f"{100 * level:g}% intervals for {target.label}")], note
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Sensitivity(Result):
+    """The choice and its bias-aware interval as every bound is multiplied by one scale.
+
+    :meth:`Selection.sensitivity` returns it. Scale 1 is the bounds as given, and 0 trusts every moment.
+
+    Attributes
+    ----------
+    target, level
+        The target's name, and the intervals' coverage.
+    breakdown
+        The least scale at which the interval holds 0; infinite if there is none.
+    notes
+        The warnings that the summary prints.
+    """
+
+    target: str
+    level: float
+    breakdown: float
+    notes: tuple[str, ...]
+    #: The scales at which the choice changes, from 0, and what is chosen from each on.
+    _starts: tuple[float, ...]
+    _choices: tuple[BoundedEstimate, ...]
+    _moment_names: tuple[str, ...]
+
+    @classmethod
+    @in_float64
+    def _of(cls, fit: Fit, request: Request, level: float) -> "Sensitivity":
+        level = probability("level", level)
+        starts, choices = zip(*_choices(fit, request), strict=True)
+        reaching = (
+            max(start, scale)
+            for start, end, choice in zip(starts, (*starts[1:], math.inf), choices, strict=True)
+            if (scale := choice.scale_reaching_zero(level)) < end
+        )
+        searched = (
+            "There are too many sets to score them all, so these are the best that some searches found."
+        )
+        notes = (searched,) * (request.space.n_sets > MOST_ENUMERATED)
+        name = Target(as_worst_case(request.criterion).target).label
+        return cls(name, level, next(reaching, math.inf), notes, starts, choices, fit._model.moment_names)
+
+    def to_frame(self, scales: ArrayLike | None = None) -> pd.DataFrame:
+        """A row for each scale: ``moments``, ``estimate``, ``std_error``, ``worst_bias`` and the limits.
+
+        By default the scales are 0, 1, ``breakdown``, and those at which the choice changes.
+        """
+        if scales is None:
+            scales = sorted({*self._starts, 1.0, self.breakdown} - {math.inf})
+        values = pd.to_numeric(np.ravel(scales), errors="coerce").astype(float)
+        if not (np.isfinite(values) & (values >= 0)).all():
+            raise InputError(f"scales must be finite numbers of 0 or more, not {scales!r}.")
+        chosen = [self._choices[i] for i in np.searchsorted(self._starts, values, side="right") - 1]
+        rows = [
+            (
+                scale,
+                one.moments,
+                one.estimate,
+                one.std_error,
+                scale * one.bias,
+                *one.limits(self.level, scale),
+            )
+            for scale, one in zip(values, chosen, strict=True)
+        ]
+        columns = ["scale", "moments", "estimate", "std_error", "worst_bias", "lower", "upper"]
+        return pd.DataFrame(rows, columns=columns)
+
+    def summary(self) -> Summary:
+        """The scale at which the interval first reaches 0, and each set from the scale at which it wins."""
+        reaches = "never" if self.breakdown == math.inf else f"at {self.breakdown:.4g} times the bounds"
+        facts = {f"The {100 * self.level:g}% interval reaches 0": reaches}
+        title = f"Sensitivity of {self.target} to the bounds"
+        return Summary._of(title, facts, [Table(self.to_frame(), index=False)], self.notes)
+
+    def plot(self, path: PathLike | None = None) -> "Figure":
+        """Plot the interval against the scale, above the moments that are chosen there.
+
+        Returns a matplotlib figure, and saves it if ``path`` is given.
+        """
+        from gmmjax.report import plots
+
+        end = max(2.0, 1.25 * (self.breakdown if self.breakdown < math.inf else self._starts[-1]))
+        changes = np.array([start for start in self._starts[1:] if start < end])
+        # A point just before each change makes the jump vertical.
+        curve = self.to_frame(
+            np.unique([*np.linspace(0, end, _PLOTTED_SCALES), *changes, *np.nextafter(changes, 0)])
+        )
+        included = pd.DataFrame(
+            [np.isin(self._moment_names, moments) for moments in curve["moments"]], columns=self._moment_names
+        )
+        figure = plots.sensitivity(curve, included, target=self.target, level=self.level, zero=self.breakdown)
+        return plots.save(figure, path)
+
+
+def _choices(fit: Fit, request: Request) -> list[tuple[float, BoundedEstimate]]:
+    """Only the sets that win somewhere are fitted. One whose fit fails gives way to the next best."""
+    masks, bias, variance = candidates(fit._model, request)
+    criterion = as_worst_case(request.criterion)
+    fitted: dict[int, BoundedEstimate] = {}
+    while unfitted := [i for _, i in envelope(bias, variance) if i not in fitted]:
+        for i in unfitted:
+            try:
+                own = Fit._of(fit._model, masks[:, i], fit._method)
+                fitted[i] = BoundedEstimate.of(own, criterion, bias[i], variance[i])
+            except (InputError, EstimationError):
+                variance[i] = np.nan
+    return [(start, fitted[i]) for start, i in envelope(bias, variance)]
