@@ -2,20 +2,20 @@
 
 import os
 from collections.abc import Callable, Iterable
-from typing import IO, Any
 
 import pandas as pd
 
 from gmmjax.choices.validation import name_tuple, whole_number
-from gmmjax.data.readers import delimited, excel, files, typed
-from gmmjax.data.readers.options import ReadOptions
+from gmmjax.data.columns.table import as_frame
+from gmmjax.data.options import ReadOptions
+from gmmjax.data.readers import delimited, excel, files, parquet, stata
 from gmmjax.errors import InputError, Option, quoted
 
 _READERS = {
     "text": (delimited.read, {"encoding", "delimiter", "decimal", "header_row"}),
     "Excel": (excel.read, {"sheet", "decimal", "header_row"}),
-    "Stata": (typed.read_stata, set()),
-    "Parquet": (typed.read_parquet, set()),
+    "Stata": (stata.read, set()),
+    "Parquet": (parquet.read, set()),
 }
 
 
@@ -29,6 +29,7 @@ def read_data(
     decimal: str | None = None,
     header_row: int | None = None,
     missing: Iterable[str | float] = (),
+    text: Iterable[str] = (),
 ) -> pd.DataFrame:
     """Read a local CSV, TSV, Stata, Excel or Parquet file, compressed or not.
 
@@ -51,6 +52,9 @@ def read_data(
         The row that holds the names, counted from 1.
     missing
         More values that mean missing, such as ``-99``, besides an empty cell, ``.``, ``NA`` and the like.
+    text
+        Columns to keep as text, such as codes in which ``1.10`` is not ``1.1`` or ``NA`` is Namibia. Only an
+        empty cell, ``.`` and the values in ``missing`` are missing in them.
 
     Returns
     -------
@@ -68,35 +72,32 @@ def read_data(
         decimal=decimal,
         header_row=None if header_row is None else whole_number(Option("header_row", bare=True), header_row),
         missing=name_tuple(missing),
+        text=name_tuple(text),
     )
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"read_data needs the path of a file, not a {type(path).__name__}.")
     try:
         with files.opened(path) as file:
-            frame = _read(file, options)
+            return _read(file, options)
     except InputError as error:
         raise InputError(f"Cannot read {os.fspath(path)!r}. ", error) from error.__cause__
-    frame.index.name = "row"
-    return frame
+    except MemoryError:
+        advice = "Read fewer columns, or take a sample of the rows."
+        raise InputError(
+            f"Cannot read {os.fspath(path)!r}. It is too large for the memory. {advice}"
+        ) from None
 
 
-def _read(file: IO[bytes], options: ReadOptions) -> pd.DataFrame:
+def _read(file: files.OpenFile, options: ReadOptions) -> pd.DataFrame:
     kind = files.kind_of(file)
     reader, understood = _READERS[kind]
-    layout: dict[str, Any] = {
+    layout = {
         name: getattr(options, name) for name in ("sheet", "encoding", "delimiter", "decimal", "header_row")
     }
     if idle := [name for name, value in layout.items() if value is not None and name not in understood]:
         raise InputError(f"The option {quoted(idle)} does not apply to {kind} files. Leave it out.")
-    frame = reader(file, options)
-    if not len(frame):
+    table = reader(file, options)
+    if not len(table.rows):
         raise InputError("It has column names but no rows of data.")
-    return _without_codes(frame, options.missing)
-
-
-def _without_codes(frame: pd.DataFrame, missing: tuple[str, ...]) -> pd.DataFrame:
-    """A numeric code is missing however the file spells it: -99, -99.0 or -9.9e1."""
-    codes = pd.to_numeric(pd.Series(missing, dtype=object), errors="coerce").dropna()
-    for name in frame.select_dtypes("number") if len(codes) else ():
-        frame[name] = frame[name].mask(frame[name].isin(codes))
-    return frame
+    with files.blaming(f"{kind} file"):
+        return as_frame(table, options)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import errno
 import os
+import re
 import secrets
 import shutil
 from collections.abc import Iterator
@@ -19,7 +20,8 @@ if TYPE_CHECKING:
 PathLike = str | os.PathLike[str]
 FRAME_SUFFIXES = (".csv", ".tsv", ".parquet")
 PLOT_SUFFIXES = (".png", ".pdf", ".svg")
-_FORMULA_STARTS = ("=", "+", "-", "@")
+#: How a formula starts, after any spaces or quotes. East Asian spreadsheets take the wide signs too.
+_FORMULA = r"""(?=[\s"]*[-=+@\uff0d\uff1d\uff0b\uff20])"""
 
 
 def check_writable(path: PathLike) -> Path:
@@ -106,17 +108,24 @@ def frame_to_csv(frame: pd.DataFrame, *, index: bool = False, delimiter: str = "
         if dtype.kind not in "biufmM":
             cells = [spreadsheet_cell(value) for value in frame.iloc[:, position]]
             safe.isetitem(position, pd.Series(cells, index=safe.index, dtype=object))
-    return safe.to_csv(index=index, sep=delimiter, lineterminator="\n")
+    # The writer quotes any cell that holds a character of the line ending, so this one protects semicolons.
+    return safe.to_csv(index=index, sep=delimiter, lineterminator=";\n").replace(";\n", "\n")
 
 
 def spreadsheet_cell(value: Any) -> Any:
-    """Put an apostrophe before text that a spreadsheet would run. Numbers stay as they are."""
+    """Put an apostrophe before text that a spreadsheet would run. Numbers stay as they are.
+
+    Where ``;`` separates, a spreadsheet starts a new cell after it, even inside our quotation marks.
+
+    >>> print(spreadsheet_cell("=1"), spreadsheet_cell("a;=2+2"), spreadsheet_cell("-1.5"))
+    '=1 a;'=2+2 -1.5
+    """
     if isinstance(value, list | tuple):
         value = ", ".join(map(str, value))
     if not isinstance(value, str):
         return value
     text = printable(value)
-    return f"'{text}" if text.lstrip().startswith(_FORMULA_STARTS) and not _is_number(text) else text
+    return text if _is_number(text) else re.sub(rf"(^|;){_FORMULA}", r"\1'", text)
 
 
 def printable(text: str) -> str:

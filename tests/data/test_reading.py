@@ -13,7 +13,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import gmmjax as gj
-from gmmjax.data.readers import files
+from gmmjax.data import limits
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
@@ -275,13 +275,13 @@ def test_only_local_files_are_read(tmp_path):
 
 
 def test_limits(read, tmp_path, monkeypatch):
-    monkeypatch.setattr(files, "MAX_CELLS", 8)
+    monkeypatch.setattr(limits, "MAX_CELLS", 8)
     assert read(CLEAN, columns=["wage", "town"]).shape == (4, 2)
     TABLE.to_parquet(tmp_path / "data.parquet")
     for content in (CLEAN, (tmp_path / "data.parquet").read_bytes()):
         with pytest.raises(gj.InputError, match="limit of 8 cells"):
             read(content)
-    monkeypatch.setattr(files, "MAX_BYTES", 1000)
+    monkeypatch.setattr(limits, "MAX_BYTES", 1000)
     for content, cause in [
         (CLEAN * 100, "It has"),
         (gzip.compress(CLEAN.encode() * 100, mtime=0), "It unpacks to"),

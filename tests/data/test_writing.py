@@ -63,3 +63,13 @@ def test_text_is_never_a_formula_and_numbers_stay_numbers(tmp_path):
         ["k", "' +1+1", "b", "-0.5", ""],
     ]
     assert frame.index.name == "@row"
+
+
+@pytest.mark.parametrize("name", ["a;=2+2", 'a;"=2+2"', "a; @b;-c", ";+1", "a;", "\uff1d1"])
+def test_no_cell_is_a_formula_where_semicolons_separate(tmp_path, name):
+    write_frame(pd.DataFrame({name: [name], "b": [name]}, index=[name]), tmp_path / "out.csv", index=True)
+    lines = (tmp_path / "out.csv").read_text(encoding="utf-8").splitlines()
+    for delimiter in ",;":
+        cells = [cell for row in csv.reader(lines, delimiter=delimiter) for cell in row]
+        assert [cell for cell in cells if cell.lstrip('" ').startswith(tuple("=+-@\uff1d"))] == []
+    assert [cell.replace("'", "") for cell in next(csv.reader(lines[1:]))] == [name] * 3

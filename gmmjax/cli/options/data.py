@@ -36,6 +36,7 @@ class Data:
     decimal: Annotated[str | None, _file("The decimal mark: '.' or ','.", "CHAR")] = None
     header_row: Annotated[int | None, _file("The row of column names, from 1.", "N")] = None
     missing: Annotated[list[str] | None, _file("A value that means missing; repeatable.", "VALUE")] = None
+    text: Annotated[list[str] | None, _file("Columns of codes to keep as text.", "COLUMNS")] = None
 
     def model(self) -> Any:
         formula = unicodedata.normalize("NFC", self.formula)
@@ -74,6 +75,7 @@ class Data:
             decimal=self.decimal,
             header_row=self.header_row,
             missing=self.missing or (),
+            text=names_in(self.text),
         )
         # The others stay as empty columns, which take no memory, so that a mistyped name gets its suggestion.
         empty = pd.arrays.SparseArray([float("nan")] * len(frame))

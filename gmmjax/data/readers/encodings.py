@@ -4,8 +4,8 @@ import codecs
 import re
 from typing import IO, Any
 
-from gmmjax.data.readers.options import tell
-from gmmjax.errors import InputError, Message, Option
+from gmmjax.data.options import tell
+from gmmjax.errors import InputError, Option
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -45,11 +45,9 @@ def detect(file: IO[bytes]) -> tuple[str, str]:
     encoding = marked or _code_page(sample)
     reading = "stray bytes in it were read as cp1252" if encoding == "utf-8" else f"was read as {encoding}"
     tell(
-        Message(
-            f"The file is not valid UTF-8, and {reading}. If names look wrong, give ",
-            Option("encoding", placeholder="NAME"),
-            ".",
-        )
+        f"The file is not valid UTF-8, and {reading}. If names look wrong, give ",
+        Option("encoding", placeholder="NAME"),
+        ".",
     )
     return encoding, _AS_WINDOWS
 

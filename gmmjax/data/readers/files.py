@@ -8,57 +8,68 @@ import os
 import re
 import tempfile
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from io import BufferedIOBase
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, NamedTuple
 
+from gmmjax.data import limits
 from gmmjax.errors import GmmjaxError, InputError, quoted, unknown_name
 
-#: The largest text or Stata file, and the most that any compressed file may unpack to.
-MAX_BYTES = 4 * 10**9
-#: The most that an Excel workbook may unpack to.
-MAX_WORKBOOK_BYTES = 10**9
-#: Rows times the columns that are read.
-MAX_CELLS = 250 * 10**6
+Stream = IO[bytes] | BufferedIOBase
 
-_CHUNK = 2**24
-_COMPRESSIONS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh91AY": bz2.open, b"\xfd7zXZ\0": lzma.open}
+_CHUNK = 2**22
+_IN_MEMORY = 2**27
+_COMPRESSIONS: dict[bytes, Callable[[IO[bytes]], Stream]] = {
+    rb"\x1f\x8b": lambda file: gzip.GzipFile(fileobj=file),
+    rb"BZh\d1AY&SY": bz2.BZ2File,
+    rb"\xfd7zXZ\0": lzma.LZMAFile,
+}
+# Each signature is long enough that no column name starts with it.
 _KINDS = {
-    "Parquet": rb"PAR1",
+    "Parquet": rb"PAR1([^\r\n]*\Z|(?s:.*)[\x00-\x08\x0e-\x19])",
     "Excel": rb"PK\x03\x04|\xd0\xcf\x11\xe0",
-    "Stata": rb"<stata_dta>|[\x66-\x73][\x00-\x02]\x01",
+    "Stata": rb"<stata_dta><|[\x66-\x73][\x00-\x02]\x01",
 }
 _FOREIGN = {
-    "an SPSS file": rb"\$FL[23]",
-    "a SAS file": rb"\0{12}\xc2\xea\x81\x60|HEADER RECORD\*",
-    "an R data file": rb"RD[XA]\d\n|X\n\0\0\0",
+    "an SPSS file": rb"\$FL[23]@\(#\)",
+    "a SAS file": rb"\0{12}\xc2\xea\x81\x60|HEADER RECORD\*{7}",
+    "an R data file": rb"RD[XA]\d\n[XA]\n|X\n\0\0\0",
     "a Python pickle, which could run code": rb"\x80[\x02-\x05]",
-    "a PDF document": rb"%PDF",
-    "a web page or XML": rb"(?i)(\xef\xbb\xbf)?\s*<(!doctype|html|\?xml|table)",
+    "a PDF document": rb"%PDF-\d",
+    "a web page or XML": rb"(?i)(\xef\xbb\xbf)?\s*<(!doctype|html|\?xml|table)(\s|>(?![,;|]))",
     "JSON": rb"\s*(\[\s*)?\{\s*\"",
-    "compressed in a way that gmmjax cannot undo": rb"\x28\xb5\x2f\xfd|7z\xbc\xaf|Rar!|\x1f\x8b",
+    "compressed in a way that gmmjax cannot undo": rb"\x28\xb5\x2f\xfd|7z\xbc\xaf|Rar!\x1a|\x1f\x8b",
 }
 _SAVE_AS = "Save the data as CSV, Stata, Excel or Parquet."
 
 
+class OpenFile(NamedTuple):
+    """A file's bytes, unpacked if it is compressed."""
+
+    contents: IO[bytes]
+    size: int
+    size_on_disk: int
+
+
 @contextlib.contextmanager
-def opened(path: str | os.PathLike[str]) -> Iterator[IO[bytes]]:
-    """The file's bytes, unpacked if it is compressed."""
+def opened(path: str | os.PathLike[str]) -> Iterator[OpenFile]:
     with contextlib.ExitStack() as stack:
         try:
             file: IO[bytes] = stack.enter_context(open(_local(path), "rb"))
         except OSError as error:
             raise InputError(f"{error.strerror}.") from error
+        size_on_disk = _size(file)
         with blaming("compressed file"):
-            if (packed := _packed_contents(file)) is not None:
-                unpacked = stack.enter_context(tempfile.SpooledTemporaryFile(max_size=16 * _CHUNK))
-                _unpack(file, stack.enter_context(packed), unpacked)
+            if (packed := _packed_contents(file, limits.allowance(size_on_disk))) is not None:
+                unpacked = stack.enter_context(tempfile.SpooledTemporaryFile(max_size=_IN_MEMORY))
+                _unpack(file, size_on_disk, stack.enter_context(packed), unpacked)
                 file = unpacked
-        yield file
+        yield OpenFile(file, _size(file), size_on_disk)
 
 
-def kind_of(file: IO[bytes]) -> str:
-    start = _start(file)
+def kind_of(file: OpenFile) -> str:
+    start = _start(file.contents)
     if not start:
         raise InputError("The file is empty.")
     for description, signature in _FOREIGN.items():
@@ -66,24 +77,8 @@ def kind_of(file: IO[bytes]) -> str:
             raise InputError(f"It is {description}. {_SAVE_AS}")
     kind = next((kind for kind, signature in _KINDS.items() if re.match(signature, start)), "text")
     if kind != "Parquet":  # whose columns are read one by one
-        check_bytes(_size(file), MAX_BYTES, "It has")
+        limits.check_bytes(file.size, limits.MAX_BYTES, "It has")
     return kind
-
-
-def check_bytes(size: float, limit: int, subject: str) -> None:
-    if size > limit:
-        raise InputError(
-            f"{subject} {size / 1e9:,.1f} GB, and the limit is {limit / 1e9:g} GB. "
-            "Save only the columns you need, or save it as Parquet."
-        )
-
-
-def check_cells(n_rows: int, n_columns: int) -> None:
-    if n_rows * n_columns > MAX_CELLS:
-        raise InputError(
-            f"{n_rows:,} rows of {n_columns:,} columns pass the limit of {MAX_CELLS:,} cells. "
-            "Read fewer columns, or take a sample of the rows."
-        )
 
 
 @contextlib.contextmanager
@@ -115,10 +110,10 @@ def _local(path: str | os.PathLike[str]) -> Path:
     return local
 
 
-def _packed_contents(file: IO[bytes]) -> IO[bytes] | None:
-    start = re.sub(rb"^BZh\d", b"BZh9", _start(file))
+def _packed_contents(file: IO[bytes], most_bytes: int) -> Stream | None:
+    start = _start(file)
     for signature, open_packed in _COMPRESSIONS.items():
-        if start.startswith(signature):
+        if re.match(signature, start):
             return open_packed(file)
     if not start.startswith(b"PK\x03\x04"):
         return None
@@ -131,18 +126,24 @@ def _packed_contents(file: IO[bytes]) -> IO[bytes] | None:
         raise InputError(f"It is an OpenDocument file. {_SAVE_AS}")
     if len(members) != 1:
         raise InputError(f"The archive holds {quoted(names, most=5)}. Unpack the one to read.")
-    check_bytes(members[0].file_size, MAX_BYTES, "It unpacks to")
+    limits.check_bytes(members[0].file_size, most_bytes, "It unpacks to")
     return archive.open(members[0])
 
 
-def _unpack(file: IO[bytes], contents: IO[bytes], target: IO[bytes]) -> None:
-    packed_size, size = os.fstat(file.fileno()).st_size, 0
+def _unpack(file: IO[bytes], size_on_disk: int, contents: Stream, target: IO[bytes]) -> None:
+    most_bytes, size, is_measured = limits.allowance(size_on_disk), 0, False
     while chunk := contents.read(_CHUNK):
         size += len(chunk)
-        # The rate so far shows a file that is far too large long before the limit is reached.
-        projected = size * packed_size / file.tell()
-        if size > MAX_BYTES or (size >= 4 * _CHUNK and projected > 1.25 * MAX_BYTES):
-            check_bytes(max(size, projected), MAX_BYTES, "It unpacks to about")
+        limits.check_bytes(size, most_bytes, "It unpacks to")
+        # At this rate the file would be too large, but its first rows may be unlike the rest. So measure
+        # it, which is quick and fills no disk, before going on.
+        if not is_measured and size * size_on_disk > most_bytes * file.tell():
+            total = size
+            while more := len(contents.read(_CHUNK)):
+                total += more
+                limits.check_bytes(total, most_bytes, "It unpacks to")
+            contents.seek(size)
+            is_measured = True
         try:
             target.write(chunk)
         except OSError as error:
@@ -151,7 +152,7 @@ def _unpack(file: IO[bytes], contents: IO[bytes], target: IO[bytes]) -> None:
 
 def _start(file: IO[bytes]) -> bytes:
     file.seek(0)
-    start = file.read(256)
+    start = file.read(4096)
     file.seek(0)
     return start
 

@@ -13,8 +13,10 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from gmmjax.data.readers.dates import as_dates
-from gmmjax.data.readers.options import ReadOptions, tell
+from gmmjax.data.columns.codes import CodeReader
+from gmmjax.data.columns.dates import as_dates
+from gmmjax.data.columns.table import LARGEST_EXACT, blanked, is_text
+from gmmjax.data.options import ReadOptions, tell
 from gmmjax.errors import InputError, Option
 
 #: Appended to the value of a sheet's numeric cell (1.234e0), so that its point is never a thousands mark.
@@ -33,16 +35,17 @@ _SPELLING = {
     for mark, other in (".,", ",.")
 }
 _ACCOUNTING = r"^\(([\d.,' ]+)\)$|^([\d.,' ]+)-$"
+_LONGEST_NUMBER = 400
 _ANY_NUMBER = re.compile(r"[-+\N{MINUS SIGN}($€£¥ ]*[.,]?\d[\d.,'\s]*([eE][-+]?\d+)?[-)%$€£¥ ]*")
 
 
 def is_number(text: str) -> bool:
-    return bool(_ANY_NUMBER.fullmatch(text.strip()))
+    return len(text) <= _LONGEST_NUMBER and bool(_ANY_NUMBER.fullmatch(text.strip()))
 
 
 def is_word(text: str) -> bool:
     text = text.strip()
-    return not is_number(text) and text not in _MISSING and text.lower() not in _MISSING_NUMBER
+    return not is_number(text) and text not in _MISSING and text[:9].lower() not in _MISSING_NUMBER
 
 
 class NumberReader:
@@ -55,31 +58,41 @@ class NumberReader:
         index: pd.Index,
         first_rows: Sequence[Sequence[str]],
         columns: Sequence[pa.ChunkedArray],
+        codes: CodeReader,
     ) -> None:
         self._options, self._delimiter, self._index = options, delimiter, index
-        self._first_rows, self._columns = first_rows, columns
+        self._first_rows, self._columns, self._codes = first_rows, columns, codes
 
-    def column(self, name: str, cells: pa.ChunkedArray) -> pd.Series:
+    def column(self, name: str, place: int, cells: pa.ChunkedArray) -> pa.ChunkedArray:
         """Numbers, dates or text. Numbers among which a word stands stay text, in plain spelling."""
-        cells = pc.utf8_trim(cells, _PADDING)
-        cells = _without(cells, pc.is_in(cells, pa.array([*_MISSING, *self._options.missing])))
+        written = pc.utf8_trim(cells, _PADDING)
+        written = _without(written, ["", *self._options.missing])
+        if name in self._options.text:
+            return self._as_shown(written)
+        cells = _without(written, _MISSING)
+        values = self._values(name, cells)
+        if pa.types.is_integer(values.type) or pa.types.is_floating(values.type):
+            values = self._codes.numbers_or_codes(name, place, cells, values)
+        elif is_text(values.type) and any(map(is_word, values.drop_null()[:1000].to_pylist())):
+            values = self._codes.with_quoted_words(name, place, written, values)
+        return self._as_shown(values) if is_text(values.type) else values
+
+    def _as_shown(self, text: pa.ChunkedArray) -> pa.ChunkedArray:
+        is_sheet = self._delimiter is None
+        return pc.replace_substring_regex(text, rf"^(-?\d+\.\d+){EXACT}$", r"\1") if is_sheet else text
+
+    def _values(self, name: str, cells: pa.ChunkedArray) -> pa.ChunkedArray:
         if (self._options.decimal or ("." if self._delimiter == "," else None)) == ".":
             with contextlib.suppress(pa.ArrowInvalid):
-                return self._series(_as_numbers(cells))
+                return as_numbers(cells)
         for mark in self._options.decimal or ".,":
             if _is_plainly_written(cells, mark):
-                return self._series(pc.replace_substring(cells, mark, ".").cast(pa.float64()))
+                return as_numbers(pc.replace_substring(cells, mark, "."))
         distinct = pc.unique(cells).drop_null()
         # Each distinct value is worked on once; its label is the row where it first occurs.
         rows = self._index[pc.index_in(distinct, cells).to_numpy()]
         values = self._typed(name, pd.Series(pd.arrays.ArrowExtensionArray(distinct), index=rows))
-        return self._series(values.take(pc.index_in(cells, distinct)))
-
-    def _series(self, values: pa.Array) -> pd.Series:
-        # A float cannot tell long identifiers apart.
-        long = pa.types.is_integer(values.type) and (pc.max(pc.abs(values)).as_py() or 0) > 2**53
-        series = values.to_pandas(types_mapper=(lambda _: pd.Int64Dtype()) if long else None)
-        return series.set_axis(self._index)
+        return values.take(pc.index_in(cells, distinct))
 
     def _typed(self, name: str, text: pd.Series) -> pa.Array:
         text = _normalised(text, "NFC")
@@ -101,7 +114,7 @@ class NumberReader:
         if (wrong := fits[other] & ~fits[mark]).any():
             raise InputError(
                 f"Column {name!r} has {_example(text, wrong)}, but its decimal mark is {mark!r}. "
-                f"Correct that value, or give ",
+                "Correct that value, or give ",
                 Option("decimal", other),
                 ".",
             )
@@ -111,7 +124,7 @@ class NumberReader:
         if doubtful.any() and self._options.decimal is None:
             tell(f"In column {name!r}, {_example(text, doubtful)} was read as {respelt[doubtful].iloc[0]}.")
         values = pa.array(respelt.where(fits[mark] | plain.isna(), text))
-        return _as_numbers(values) if (fits[mark] | plain.isna()).all() else values
+        return as_numbers(values) if (fits[mark] | plain.isna()).all() else values
 
     def _undecorated(self, name: str, plain: pd.Series) -> pd.Series:
         """Take off per cent signs and accountants' minus signs, where the whole column uses them."""
@@ -166,20 +179,23 @@ def _is_plainly_written(cells: pa.Array, mark: str) -> bool:
     return bool(pc.any(is_decimal).as_py() and pc.all(pc.match_substring_regex(cells, bare)).as_py())
 
 
-def _as_numbers(cells: pa.Array) -> pa.Array:
-    """Whole numbers if they all are; codes too long even for those stay text."""
+def as_numbers(cells: pa.Array) -> pa.Array:
+    """Integers if all are written as such, or if floats would round them. Longer codes stay text."""
     numbers = cells.cast(pa.float64())
-    whole = pc.all(pc.equal(numbers, pc.floor(numbers))).as_py()
-    if whole and pc.all(pc.match_substring_regex(cells, r"^-?\d+$")).as_py():
-        try:
-            return cells.cast(pa.int64())
-        except pa.ArrowInvalid:
-            return cells
-    return numbers
+    if not pc.all(pc.equal(numbers, pc.floor(numbers))).as_py():
+        return numbers
+    is_long = pc.max(pc.abs(numbers)).as_py() >= LARGEST_EXACT
+    digits = pc.replace_substring_regex(cells, r"^\+|\.0*$", "") if is_long else cells
+    if not pc.all(pc.match_substring_regex(digits, r"^-?\d+$")).as_py():
+        return numbers
+    try:
+        return digits.cast(pa.int64())
+    except pa.ArrowInvalid:
+        return cells if digits.equals(cells) else numbers
 
 
-def _without(cells: pa.Array, missing: pa.Array) -> pa.Array:
-    return pc.if_else(missing, pa.scalar(None, pa.string()), cells)
+def _without(cells: pa.ChunkedArray, marks: Sequence[str]) -> pa.ChunkedArray:
+    return blanked(cells, pc.is_in(cells, pa.array(marks)))
 
 
 def _normalised(text: pd.Series, form: Literal["NFC", "NFKC"]) -> pd.Series:

@@ -3,66 +3,115 @@
 from collections.abc import Callable, Iterator, Sequence
 from functools import reduce
 from itertools import chain, islice
+from typing import NamedTuple, TypeVar
 
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from gmmjax.data.readers import files
-from gmmjax.data.readers.numbers import NumberReader, is_number, is_word
-from gmmjax.data.readers.options import ReadOptions, clean_name, tell
+from gmmjax.data import limits
+from gmmjax.data.columns.codes import CodeReader
+from gmmjax.data.columns.numbers import NumberReader, is_number, is_word
+from gmmjax.data.columns.source import Numbered, Row, RowSource
+from gmmjax.data.columns.table import Table
+from gmmjax.data.options import ReadOptions, clean_name, tell
 from gmmjax.errors import InputError, Option, counted
 
 #: How many rows are examined for the delimiter, the header and the decimal mark.
 SAMPLE_ROWS = 200
+_SAMPLE_CHARACTERS = 2**24
 _CELLS_A_BATCH = 20_000
+_MOST_EMPTY_ROWS = 2**21
 _TOTALS = {"total", "totals", "grand total", "sum", "mean", "average"}
 
-Row = list[str]
-Numbered = tuple[int, Row]
-#: Given the first row's number, the width and the wanted places: those columns, or None if it cannot.
-BulkReader = Callable[[int, int, Sequence[int]], dict[int, pa.ChunkedArray] | None]
+Item = TypeVar("Item")
 
 
-def frame_of(
-    rows: Iterator[Row], options: ReadOptions, delimiter: str | None, in_bulk: BulkReader | None = None
-) -> pd.DataFrame:
-    """The typed table, indexed by row number. A sheet has no ``delimiter``, and its rows may end early."""
-    filled = ((number, row) for number, row in enumerate(rows, 1) if "".join(row).strip(" \t\xa0\x1a"))
-    if options.header_row:
-        filled = (item for item in filled if item[0] >= options.header_row)
-    sample = list(islice(filled, SAMPLE_ROWS))
+class Found(NamedTuple):
+    """A table whose cells are still text."""
+
+    header_row: int
+    titles: Row
+    rows: pd.Index
+    #: The columns that are read, by their place.
+    cells: dict[int, pa.ChunkedArray]
+    #: The first rows, in full.
+    sample: list[Row]
+    numeric: set[int]
+
+
+def find_table(source: RowSource, options: ReadOptions) -> Found:
+    filled = _filled_rows(source.rows(), options.header_row or 1)
+    sample = first_few(filled, lambda item: sum(map(len, item[1])) + len(item[1]))
     if options.header_row and (not sample or sample[0][0] != options.header_row):
         raise InputError(f"Row {options.header_row:,} is empty, so it cannot hold the column names.")
     if not sample:
         raise InputError("It holds no data.")
     numeric = _usual_places(sample, is_number)
     header = 0 if options.header_row else _header(sample, numeric)
-    titles, body = sample[header][1], sample[header + 1 :]
+    (header_row, titles), body = sample[header], sample[header + 1 :]
     if len(body) > 1 and _is_all_words(body[0][1], numeric):
         tell(f"Row {body.pop(0)[0]}, below the column names, has words in place of numbers and was left out.")
-    if delimiter is None:
+    if source.delimiter is None:
         titles = titles + [""] * (max(len(row) for _, row in sample) - len(titles))
-    names = [clean_name(title) or f"column_{place + 1}" for place, title in enumerate(titles)]
-    places = options.positions(names)
+    places = options.positions(_names(titles))
+    limits.check_cells(source.expected_rows(len(titles), len(places)), len(places))
 
     numbers: Sequence[int]
     is_long = len(sample) == SAMPLE_ROWS and body and len(titles) > 1
-    found = in_bulk(body[0][0], len(titles), sorted({0, 1, *places})) if in_bulk and is_long else None
-    if found and _is_all_data(found):
-        numbers, cells = range(body[0][0], body[0][0] + len(found[0])), [found[place] for place in places]
+    bulk = source.in_bulk(body[0][0], len(titles), sorted({0, 1, *places})) if is_long else None
+    if bulk and _is_all_data(bulk):
+        numbers, cells = range(body[0][0], body[0][0] + len(bulk[0])), [bulk[place] for place in places]
+        limits.check_cells(len(numbers), len(places))
     else:
-        data = _rectangular(_without_footer(chain(body, filled)), titles, is_sheet=delimiter is None)
-        numbers, cells = _gather(data, places)
-    index = pd.Index(numbers, dtype="int64")
-    reader = NumberReader(options, delimiter, index, [row for _, row in body], cells)
-    columns = {
-        names[place]: reader.column(names[place], text) for place, text in zip(places, cells, strict=True)
-    }
-    for place in places:
-        if not titles[place].strip() and columns[names[place]].isna().all():
-            del columns[names[place]]
-    return pd.DataFrame(columns, index=index)
+        data = _rectangular(_without_footer(chain(body, filled)), titles, source.delimiter is None)
+        numbers, cells = _gather(data, places, source.most_bytes)
+    by_place = dict(zip(places, cells, strict=True))
+    rows = pd.Index(numbers, dtype="int64")
+    return Found(header_row, titles, rows, by_place, [row for _, row in body], numeric)
+
+
+def typed(found: Found, source: RowSource, options: ReadOptions) -> Table:
+    """Numbers, dates or text in each column. One that has neither a name nor a value is left out."""
+    names, codes = _names(found.titles), CodeReader(source, found.rows, found.numeric)
+    reader = NumberReader(options, source.delimiter, found.rows, found.sample, [*found.cells.values()], codes)
+    columns = {}
+    for place, cells in found.cells.items():
+        values = reader.column(names[place], place, cells)
+        if found.titles[place].strip() or values.null_count < len(values):
+            columns[names[place]] = values
+    codes.tell_of_blanks()
+    return Table(found.rows, columns)
+
+
+def first_few(items: Iterator[Item], characters: Callable[[Item], int]) -> list[Item]:
+    """The rows or lines to examine: fewer if they are very long."""
+    sample, size = [], 0
+    for item in islice(items, SAMPLE_ROWS):
+        sample.append(item)
+        size += characters(item)
+        if size > _SAMPLE_CHARACTERS and len(sample) > 3:
+            break
+    return sample
+
+
+def _names(titles: Row) -> list[str]:
+    return [clean_name(title) or f"column_{place + 1}" for place, title in enumerate(titles)]
+
+
+def _filled_rows(rows: Iterator[Numbered], first: int) -> Iterator[Numbered]:
+    empty = 0
+    for item in rows:
+        for text in item[1]:
+            if text and text.strip(" \t\xa0\x1a"):
+                empty = 0
+                if item[0] >= first:
+                    yield item
+                break
+        else:
+            empty += 1
+            if empty > _MOST_EMPTY_ROWS:
+                raise InputError(f"Over {_MOST_EMPTY_ROWS:,} rows on end are empty. Remove them.")
 
 
 def _usual_places(sample: Sequence[Numbered], test: Callable[[str], object]) -> set[int]:
@@ -120,8 +169,8 @@ def _without_footer(rows: Iterator[Numbered]) -> Iterator[Numbered]:
     labels_totals = False
     for item in rows:
         row = item[1]
-        is_total = row[0].strip().lower() in _TOTALS
-        is_note = not (len(row) > 1 and row[1]) and is_word(row[0]) and not "".join(row[1:]).strip()
+        is_total = row[0].strip()[:20].lower() in _TOTALS
+        is_note = not (len(row) > 1 and row[1]) and is_word(row[0]) and not any(map(str.strip, row[1:]))
         if (is_note or (is_total and not labels_totals)) and len(held) < 20:
             held.append(item)
             continue
@@ -140,7 +189,7 @@ def _rectangular(rows: Iterator[Numbered], titles: Row, is_sheet: bool) -> Itera
     width, named = len(titles), max(_filled(titles), default=-1) + 1
     for number, row in rows:
         if len(row) != width:
-            too_long, too_short = "".join(row[width:]).strip(), len(row) < named
+            too_long, too_short = any(map(str.strip, row[width:])), len(row) < named
             if not is_sheet and (too_long or too_short):
                 remedy = "Put quotes round values that hold the delimiter" if too_long else "Mend that row"
                 raise InputError(
@@ -155,13 +204,18 @@ def _rectangular(rows: Iterator[Numbered], titles: Row, is_sheet: bool) -> Itera
         yield number, row
 
 
-def _gather(rows: Iterator[Numbered], places: Sequence[int]) -> tuple[list[int], list[pa.ChunkedArray]]:
+def _gather(
+    rows: Iterator[Numbered], places: Sequence[int], most_bytes: int
+) -> tuple[list[int], list[pa.ChunkedArray]]:
     """The row numbers and the wanted columns, packed batch by batch to spare memory."""
     numbers: list[int] = []
     chunks: list[list[pa.Array]] = [[] for _ in places]
-    while batch := list(islice(rows, max(_CELLS_A_BATCH // max(len(places), 20), 200))):
+    wanted, n_bytes = ((number, [row[place] for place in places]) for number, row in rows), 0
+    while batch := list(islice(wanted, max(_CELLS_A_BATCH // max(len(places), 20), 50))):
         numbers += [number for number, _ in batch]
-        files.check_cells(len(numbers), len(places))
-        for place, column in zip(places, chunks, strict=True):
-            column.append(pa.array([row[place] for _, row in batch], pa.string()))
+        limits.check_cells(len(numbers), len(places))
+        for cells, column in zip(zip(*(row for _, row in batch), strict=True), chunks, strict=True):
+            n_bytes += sum(map(len, cells))
+            limits.check_text(n_bytes, most_bytes)
+            column.append(pa.array(cells, pa.string()))
     return numbers, [pa.chunked_array(column, pa.string()) for column in chunks]

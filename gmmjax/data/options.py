@@ -7,7 +7,7 @@ from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
-from gmmjax.errors import InputError, quoted, unknown_name
+from gmmjax.errors import InputError, Message, quoted, unknown_name
 
 _DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
 
@@ -21,8 +21,10 @@ class ReadOptions:
     decimal: str | None
     header_row: int | None
     missing: tuple[str, ...]
+    text: tuple[str, ...]
 
     def __post_init__(self) -> None:
+        self.text = tuple(map(clean_name, self.text))
         if self.decimal not in (None, ".", ","):
             raise InputError(f"The decimal mark must be '.' or ',', not {self.decimal!r}.")
         if self.delimiter is not None:
@@ -44,9 +46,10 @@ class ReadOptions:
             wanted = list(dict.fromkeys(map(clean_name, self.columns)))
         else:
             wanted = [name for name in counts if self.columns is None or self.columns(name)]
-        for name in wanted:
+        for name in (*wanted, *self.text):
             if not counts[name]:
                 raise unknown_name("column", name, names)
+        for name in wanted:
             if counts[name] > 1:
                 places = [place + 1 for place, other in enumerate(names) if other == name]
                 listed = quoted(places).replace("'", "")
@@ -60,6 +63,6 @@ def clean_name(name: object) -> str:
     return " ".join(unicodedata.normalize("NFC", str(name)).strip("\ufeff\u200b\0").split())
 
 
-def tell(message: str) -> None:
+def tell(*parts: object) -> None:
     """Say what was inferred or left out."""
-    warnings.warn(message, stacklevel=2)
+    warnings.warn(Message(*parts), stacklevel=2)

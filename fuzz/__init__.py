@@ -1,0 +1,1 @@
+"""Commands that try gmmjax on random input until their time is up."""
