@@ -1,44 +1,31 @@
-"""A summary as LaTeX that needs only the booktabs package."""
+"""A summary as LaTeX that needs only the booktabs package, unless its first line names an engine too."""
 
 import re
-import unicodedata
 
 from gmmjax.report.formats.cells import NUMBER, Column, Grid, Page
+from gmmjax.report.formats.latex_letters import beyond_pdflatex, escape
 
 _LINE = 78  # letters of \small type across a page with ordinary margins
-_LETTERS = {
-    **{letter: "\\" + letter for letter in "&%$#_{}"},
-    "\\": r"\textbackslash{}",
-    "~": r"\textasciitilde{}",
-    "^": r"\textasciicircum{}",
-    "<": r"\textless{}",
-    ">": r"\textgreater{}",
-    "|": r"\textbar{}",
-    "`": r"\textasciigrave{}",
-    '"': "''",
-    # After a line break, LaTeX would take these two for options.
-    "[": "{[}",
-    "*": "{*}",
-    "\N{MINUS SIGN}": "$-$",
-    "\N{UNION}": r"$\cup$",
-    "\N{INFINITY}": r"$\infty$",
-    "\N{LESS-THAN OR EQUAL TO}": r"$\le$",
-    "\N{GREATER-THAN OR EQUAL TO}": r"$\ge$",
-}
-_GREEK = (
-    "alpha beta gamma delta epsilon zeta eta theta iota kappa mu nu xi pi rho sigma tau upsilon phi chi psi "
-    "omega Gamma Delta Theta Xi Pi Sigma Phi Psi Omega lambda Lambda"
-)
-for _name in _GREEK.split():
-    _case = "CAPITAL" if _name.istitle() else "SMALL"
-    _LETTERS[unicodedata.lookup(f"GREEK {_case} LETTER {_name.upper().replace('MBD', 'MD')}")] = (
-        f"$\\{_name}$"
-    )
-_ESCAPES = str.maketrans(_LETTERS)
 
 
 def render(page: Page) -> str:
-    lines = [r"% Needs \usepackage{booktabs}.", r"\begin{center}", r"\small"]
+    body = _body(page)
+    return f"{_needs(body)}\n{body}"
+
+
+def _needs(body: str) -> str:
+    """A comment for the reader and, where pdflatex would fail, an error that says why."""
+    if not (letters := beyond_pdflatex(body)):
+        return r"% Needs \usepackage{booktabs}."
+    return (
+        r"% Needs XeLaTeX or LuaLaTeX, \usepackage{booktabs,fontspec} and a \setmainfont that has "
+        f"{' '.join(letters[:20])}{' ...' if letters[20:] else ''}\n"
+        r"\ifdefined\Umathchar\else\errmessage{Names in this table need XeLaTeX or LuaLaTeX}\fi"
+    )
+
+
+def _body(page: Page) -> str:
+    lines = [r"\begin{center}", r"\small"]
     if page.title:
         lines.append(rf"\textbf{{{escape(page.title)}}}\par\nopagebreak\medskip")
     if page.facts:
@@ -51,15 +38,6 @@ def render(page: Page) -> str:
         notes = (escape(note) + r"\par" for note in page.notes)
         lines += [r"\begin{minipage}{0.95\linewidth}\footnotesize", *notes, r"\end{minipage}"]
     return "\n".join([*lines, r"\end{center}"])
-
-
-def escape(text: str) -> str:
-    r"""Text that LaTeX prints as it stands.
-
-    >>> print(escape("R&D_share"))
-    R\&D\_share
-    """
-    return unicodedata.normalize("NFC", text).translate(_ESCAPES).replace("--", "-{}-")
 
 
 def _table(grid: Grid, rows_a_page: int = 40) -> list[str]:
