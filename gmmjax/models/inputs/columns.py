@@ -8,10 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from pandas.api import types
+from pandas.api.extensions import ExtensionArray
 
 from gmmjax.engine.arrays import Array, is_traced
 from gmmjax.errors import InputError, counted, quoted, unknown_name
 
+#: Beyond this, a float cannot tell neighbouring integers apart.
+LARGEST_EXACT = 2**53
 #: A number in a style that cannot be read without guessing, such as "1,5", "$3" or "12%".
 _DRESSED_NUMBER = r"[-+\u2212($€£\s]*\d[\d.,'\s]*[%)$€£]?"
 
@@ -63,9 +66,11 @@ def as_series(value: Any, role: str) -> pd.Series:
         raise InputError(f"{role} must be one column; its shape is {np.shape(value)}.")
     if isinstance(value, pd.DataFrame):
         value = value.iloc[:, 0]
-    elif np.ndim(value) == 2 or not isinstance(value, pd.Series | pd.Index | list | pd.Categorical):
+    elif np.ndim(value) == 2 or not isinstance(value, pd.Series | pd.Index | list | tuple | ExtensionArray):
         value = np.asanyarray(value).ravel()
     series = pd.Series(value)
+    if isinstance(value, list | tuple | np.ma.MaskedArray) and _may_be_rounded(series):
+        series = pd.Series(pd.array(value.tolist() if isinstance(value, np.ndarray) else list(value)))
     return series if isinstance(series.name, str) and series.name else series.rename(role)
 
 
@@ -196,12 +201,31 @@ def _from_polars(value: Any) -> Any:
         value = value.collect()
     if not hasattr(value, "to_pandas"):
         return value
-    value = value.to_pandas()
-    # Their categories come in order of appearance, which would let row order choose the base level.
-    for name, dtype in value.dtypes.items() if isinstance(value, pd.DataFrame) else ():
-        if isinstance(dtype, pd.CategoricalDtype) and not dtype.ordered:
-            value[name] = value[name].cat.reorder_categories(dtype.categories.sort_values())
-    return value
+    converted = value.to_pandas()
+    if isinstance(converted, pd.Series):
+        return _as_stored(converted, value)
+    for place, name in enumerate(converted.columns if isinstance(converted, pd.DataFrame) else ()):
+        series = converted.iloc[:, place]
+        if isinstance(series.dtype, pd.CategoricalDtype) or _may_be_rounded(series):
+            converted.isetitem(place, _as_stored(series, value[str(name)]))
+    return converted
+
+
+def _as_stored(series: pd.Series, original: Any) -> pd.Series:
+    """Undo what the conversion to pandas did to a Polars or Arrow column."""
+    if isinstance(series.dtype, pd.CategoricalDtype) and not series.dtype.ordered:
+        # Their categories come in order of appearance, which would let row order choose the base level.
+        return series.cat.reorder_categories(series.dtype.categories.sort_values())
+    if _may_be_rounded(series):
+        cells = original.to_pylist() if hasattr(original, "to_pylist") else original.to_list()
+        if types.infer_dtype(cells) == "integer":
+            return pd.Series(pd.array(cells), series.index, name=series.name)
+    return series
+
+
+def _may_be_rounded(series: pd.Series) -> bool:
+    """pandas turns integers with a gap into floats, which merges long identifiers."""
+    return bool(series.dtype == np.float64 and series.hasnans and series.abs().max() >= LARGEST_EXACT)
 
 
 def _as_table(value: Any, role: str) -> pd.DataFrame:

@@ -22,7 +22,9 @@ from gmmjax.models.inputs.absorb import (
 )
 from gmmjax.models.inputs.columns import NamedColumns
 from gmmjax.models.inputs.effects import Effects
+from gmmjax.models.inputs.labels import label_notes
 from gmmjax.models.inputs.layout import group_codes, layout_by_role
+from gmmjax.models.inputs.precision import relative_errors, restore_dependence
 from gmmjax.models.inputs.roles import named_column, one_column_each
 from gmmjax.models.linear.checks import LEAST_LEFT, check_counts, check_rank, check_variation
 
@@ -89,7 +91,7 @@ def from_formula(text: str, data: Any, options: Mapping[str, Any], context: Mapp
     keep, extras, notes = _usable_rows(formula.missing(), extras, labels)
     design = formula.design(keep, [effect.name for effect in _effects(extras)])
     names = _names(design.blocks, design.groups)
-    return _checked(design.blocks, names, extras, labels, keep, notes + design.notes)
+    return _checked(design.blocks, names, extras, labels, keep, notes + design.notes, frame)
 
 
 def _effects(extras: Mapping[str, Any]) -> list[Any]:
@@ -153,6 +155,7 @@ def _checked(
     labels: pd.Index,
     keep: np.ndarray,
     notes: tuple[str, ...],
+    frame: pd.DataFrame | None = None,
 ) -> LinearData:
     """Check, weight and demean real data. The blocks are our own copies, and are changed in place."""
     n, labels, facts = int(keep.sum()), labels[keep], {}
@@ -160,6 +163,9 @@ def _checked(
     for block in blocks:
         read.require_finite(block, labels)
     check_variation(blocks)
+    shares = relative_errors(blocks, frame)
+    for role, series in extras.items():
+        notes += label_notes(series) if role not in ("weights", "time") else ()
     layout, time_notes = layout_by_role(extras)
     scale = np.ones(n)
     if "weights" in extras:
@@ -168,17 +174,21 @@ def _checked(
         for block in blocks:
             block.values[:] *= scale[:, None]
 
+    rounding = dict(zip(shares, _lengths(blocks) * [*shares.values()], strict=True))
+
     kept, n_absorbed, n_nested = None, 0, 0
     if effects := _effects(extras):
         codes = [group_codes(effect, "absorb")[0] for effect in effects]
         n_absorbed, exact = degrees_of_freedom(codes)
         check_counts(names, n, n_absorbed)
-        _absorb(blocks, codes, scale)
+        _absorb(blocks, codes, scale, [*rounding.values()])
         kept = Effects.of(codes, scale)
         facts["Absorbed"] = f"{', '.join(e.name for e in effects)} ({counted(n_absorbed, 'effect')})"
         notes += ("The count of absorbed effects is an upper bound: some may be redundant.",) * (not exact)
         n_nested = _nested(codes, layout, n_absorbed)
 
+    for block in blocks[1:3]:
+        restore_dependence(blocks[3], block, rounding)
     y, *others = (block.values for block in blocks)
     columns = Columns(y[:, 0], *others)
     check_rank(columns, names)
@@ -187,13 +197,16 @@ def _checked(
     return LinearData(columns, names, layout, kept, n_absorbed, n_nested, notes, (*facts.items(),), closed)
 
 
-def _absorb(blocks: Sequence[NamedColumns], codes: Sequence[np.ndarray], scale: np.ndarray) -> None:
-    def lengths() -> np.ndarray:
-        return np.sqrt(np.concatenate([np.einsum("ij,ij->j", b.values, b.values) for b in blocks]))
+def _lengths(blocks: Sequence[NamedColumns]) -> np.ndarray:
+    return np.sqrt(np.concatenate([np.einsum("ij,ij->j", b.values, b.values) for b in blocks]))
 
-    before = lengths()
+
+def _absorb(
+    blocks: Sequence[NamedColumns], codes: Sequence[np.ndarray], scale: np.ndarray, rounding: Sequence[float]
+) -> None:
+    before = _lengths(blocks)
     absorb_in_place([np.asarray(block.values) for block in blocks], codes, scale)
-    lost = lengths() <= LEAST_LEFT * before
+    lost = _lengths(blocks) <= np.maximum(LEAST_LEFT * before, rounding)
     if lost.any():
         name = [name for block in blocks for name in block.names][lost.argmax()]
         raise InputError(

@@ -14,6 +14,7 @@ from gmmjax.engine.runtime.devices import run_once
 from gmmjax.errors import InputError, counted, quoted
 from gmmjax.models.inputs import columns
 from gmmjax.models.inputs.columns import NamedColumns
+from gmmjax.models.inputs.labels import label_notes
 from gmmjax.models.inputs.layout import layout_by_role
 from gmmjax.models.inputs.roles import named_column, one_column_each
 from gmmjax.models.nonlinear.function_data import AbsentColumnError, UserData
@@ -82,6 +83,7 @@ def read_rows(function: UserFunction, source: UserData, start: Array, extras: di
         instruments = instruments and NamedColumns(instruments.values[keep], instruments.names)
     function.require_indexes_in_range(data)
     layout, more = layout_by_role({role: series[keep] for role, series in labels.items()})
+    notes += label_notes(labels["clusters"][keep]) if "clusters" in labels else ()
     row_wise = _check_start(function, start, data, index[keep])
     closed_gaps = "time" not in labels and bool((np.diff(np.flatnonzero(keep)) > 1).any())
     return FunctionRows(function, data, instruments, layout, trace, notes + more, row_wise, closed_gaps)

@@ -1,0 +1,102 @@
+"""Collinearity that rounding hides in data stored in single precision, which is Stata's default."""
+
+import re
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import pandas as pd
+
+from gmmjax.models.inputs.collinearity import triangle_of
+from gmmjax.models.inputs.columns import NamedColumns
+
+#: The relative error of a value after a few operations in single precision.
+SINGLE = 3 * float(np.finfo(np.float32).eps)
+#: Below this, single precision holds every whole number exactly.
+LARGEST_EXACT_SINGLE = 2**24
+_SAMPLE = 500
+#: What is left of an exactly dependent column in double precision, as a share of its length.
+_EXACT = 1e-12
+
+
+def was_single(values: np.ndarray) -> bool:
+    """Whether the values were once rounded to single precision, even if since widened or saved as text."""
+    sample = values[:: max(len(values) // _SAMPLE, 1)]
+    sample = sample[np.abs(sample) < np.finfo(np.float32).max]
+    single = sample.astype(np.float32)
+    is_whole = sample == np.round(sample)
+    if (single == sample).all():
+        # Counts, dummies and halves are exact. Rounded values use the last of the 24 bits too.
+        may_be_rounded = ~is_whole | (np.abs(sample) > LARGEST_EXACT_SINGLE)
+        return bool((single[may_be_rounded].view(np.uint32) & 0b111).any())
+    if is_whole.all() or np.ptp(sample) < 100 * SINGLE * np.abs(sample).max():
+        return False
+
+    def fits(digits: int) -> bool:
+        return all(float(f"{value:.{digits}g}") == value for value in sample.tolist())
+
+    return fits(9) and not fits(6)
+
+
+def relative_errors(blocks: Sequence[NamedColumns], frame: pd.DataFrame | None = None) -> dict[str, float]:
+    """Each column's rounding error as a share of its length. A formula made the blocks from ``frame``."""
+    single = {
+        name: was_single(values)
+        for block in blocks
+        for name, values in zip(block.names, block.values.T, strict=True)
+    }
+    expressions = [] if frame is None else [name for name in single if name not in frame.columns]
+    for label, series in frame.items() if frame is not None and expressions else ():
+        if series.dtype.kind != "f" or not (near := [name for name in expressions if str(label) in name]):
+            continue
+        made = [name for name in near if re.search(rf"(?<!\w){re.escape(str(label))}(?!\w)", name)]
+        if made and was_single(series.to_numpy(float, na_value=np.nan)):
+            # log(x) inherits the error of x. But x and its powers share one error, which cancels.
+            uses = made + [label] * (label in single)
+            single |= dict.fromkeys(uses, len(uses) == 1)
+    return {name: SINGLE * is_single for name, is_single in single.items()}
+
+
+def restore_dependence(controls: NamedColumns, block: NamedColumns, errors: Mapping[str, float]) -> None:
+    """Make exact, in place, each dependence among the columns that holds up to their rounding errors.
+
+    Every later check then finds what it would have found in double precision. Left alone, the rounding
+    error would act as one more regressor or instrument. ``errors`` has its length in each column.
+    """
+    from scipy.linalg import qr_delete, solve_triangular
+
+    noise = np.array([errors[name] for name in (*controls.names, *block.names)])
+    if not noise.any() or _is_far_from_dependent(controls.values, block.values, noise):
+        return
+    columns = [*controls.values.T, *block.values.T]
+    triangle = triangle_of(controls.values, block.values)
+    basis: list[int] = []
+    for j, values in enumerate(columns):
+        at = len(basis)
+        earlier, own, left = triangle[:at, :at], triangle[:at, at], abs(triangle[at, at])
+        loadings = solve_triangular(earlier, own, check_finite=False) if at else own
+        allowed = np.hypot(noise[j], np.linalg.norm(loadings * noise[basis]))
+        if left > _EXACT * np.linalg.norm(triangle[:, at]):
+            if left > allowed:
+                basis.append(j)
+                continue
+            # Only the columns that matter take part, so that any set which holds them all is singular.
+            needed = np.abs(loadings) > allowed * np.linalg.norm(np.linalg.inv(earlier), axis=1)
+            exact = np.linalg.lstsq(earlier[:, needed], own)[0]
+            if np.linalg.norm(own - earlier[:, needed] @ exact) > allowed:
+                needed[:], exact = True, loadings
+            values[:] = sum(
+                weight * columns[i] for weight, i in zip(exact, np.compress(needed, basis), strict=True)
+            )
+        if j + 1 < len(columns):
+            triangle = qr_delete(np.eye(len(triangle)), triangle, at, which="col")[1]
+
+
+def _is_far_from_dependent(controls: np.ndarray, block: np.ndarray, noise: np.ndarray) -> bool:
+    """Cross-products are much quicker than QR, and settle all but nearly collinear data."""
+    cross = controls.T @ block
+    gram = np.block([[controls.T @ controls, cross], [cross.T, block.T @ block]])
+    try:
+        inverse = np.linalg.inv(np.linalg.cholesky(gram))
+    except np.linalg.LinAlgError:
+        return False
+    return bool(np.linalg.norm(inverse * noise, axis=1).max() < 0.01)
