@@ -69,26 +69,37 @@ class Local(Search):
         scorings = [Scoring.of(criterion, context, job.compute) for criterion in criteria]
         return [scoring.finalists([self._best_sets(scoring, job)], "local") for scoring in scorings]
 
-    def _best_sets(self, scoring: Scoring, job: Job, polish: bool = True) -> np.ndarray:
-        """The masks of the best sets found, overall and of each size. Unpolished, their order is rough."""
-        context, space, top = scoring.context, scoring.context.space, job.top
+    def _best_sets(self, scoring: Scoring, job: Job) -> np.ndarray:
+        """The masks of the best sets found, overall and of each size."""
+        return self._polished(scoring, job, self._proposed(scoring, job.top, _PROPOSED))
+
+    def _proposed(self, scoring: Scoring, top: int, spare: int = 0) -> np.ndarray:
+        """Good sets that cost no ordinary fit, best first. If their scores are rough, at least ``spare``."""
+        context, space = scoring.context, scoring.context.space
         schedule = Schedule.of(scoring.criterion, context, self.chains, self.moves, self.seed)
-        moves, found = chains.moves_of(context), []
-        first: Array = chains.starts(space, self.chains, self.seed)
+        if not schedule.rounds:
+            return np.asarray(space.unit_masks(chains.starts(space, self.chains, self.seed).T))
+        trail = _swept_on_host(scoring, schedule)
+        best = chains.leading(trail, top if schedule.exact else max(top, spare))
+        by_size = chains.best_of_each_size(trail, chains.moves_of(context))
+        return np.asarray(space.unit_masks(np.concatenate([best, by_size]).T))
+
+    def _polished(self, scoring: Scoring, job: Job, proposed: np.ndarray) -> np.ndarray:
+        """The ``proposed`` sets (k, N), and those that chains reach from them with ordinary fits."""
+        context, space = scoring.context, scoring.context.space
+        schedule = Schedule.of(scoring.criterion, context, self.chains, self.moves, self.seed)
+        if schedule.exact:
+            return proposed
+        moves, first = chains.moves_of(context), proposed[[unit[0] for unit in space.units]].T
         if schedule.rounds:
-            trail = _swept_on_host(scoring, schedule)
-            best = chains.leading(trail, top if schedule.exact or not polish else max(top, _PROPOSED))
-            found = [best, chains.best_of_each_size(trail, moves)]
-            if schedule.exact or not polish:
-                return np.asarray(space.unit_masks(np.concatenate(found).T))
-            first = chains.polishing_starts(space, scoring.scores, best)
-        width = int(moves.sizes(first)[0].mean()) + 1
-        if n_moves := schedule.n_fitted(context, len(first), width):
-            trail = chains.fitted_trail(
-                moves, scoring.scores_at_any_size, first, n_moves, self.seed, job.progress
-            )
-            found += [chains.leading(trail, top), chains.best_of_each_size(trail, moves)]
-        return np.asarray(space.unit_masks(np.concatenate([first, *found]).T))
+            first = chains.polishing_starts(space, scoring.scores, first)
+        if not (n_moves := schedule.n_fitted(context, len(first), int(moves.sizes(first)[0].mean()) + 1)):
+            return proposed
+        trail = chains.fitted_trail(
+            moves, scoring.scores_at_any_size, first, n_moves, self.seed, job.progress
+        )
+        found = np.concatenate([chains.leading(trail, job.top), chains.best_of_each_size(trail, moves)])
+        return np.column_stack([proposed, space.unit_masks(found.T)])
 
     def _in_study(self, criteria: Sequence[Criterion], context: Context, tuning: Tuning) -> list[Finalists]:
         if context.space.is_fixed:

@@ -34,6 +34,8 @@ def obstacle(criterion: Criterion, context: Context) -> str | None:
     problem, label = context.problem, criterion.label
     if not isinstance(problem, LinearProblem):
         return "only linear models have a bound"
+    if type(problem) is not LinearProblem:
+        return "this kind of linear model has no bound"
     if type(criterion) in (CCIC, DonaldNewey):
         # Their scores rest on the first stage alone.
         return None

@@ -19,6 +19,8 @@ from gmmjax.search.scoring import Scoring
 
 #: Among so few units, the tree mends a poor start sooner than a whole local search would end.
 _FEW_UNITS = 32
+#: So many of the local search's best sets are fitted, since its own scores of them are rough.
+_SPARE_STARTS = 256
 
 
 @dataclass(frozen=True)
@@ -70,10 +72,15 @@ def check_budget(budget: float) -> None:
 def pruned_finalists(scoring: Scoring, job: Job, effort: Effort) -> tuple[Finalists, Proof]:
     """The criterion must have no ``obstacle``."""
     n_units = len(scoring.context.space.units)
-    local = Local(chains=2, moves=n_units) if n_units <= _FEW_UNITS else Local()
-    start = local._best_sets(scoring, job, polish=n_units > _FEW_UNITS)
+    if n_units <= _FEW_UNITS:
+        start = Local(chains=2, moves=n_units)._proposed(scoring, job.top)
+    else:
+        start = Local()._proposed(scoring, job.top, _SPARE_STARTS)
+        start = start[:, np.argsort(scoring.scores(start), kind="stable")]
     proof = prove(scoring, start, n_best=job.top, effort=effort, progress=job.progress)
-    found = [start, proof.masks]
-    if not proof.proven and n_units <= _FEW_UNITS and not effort.ranks_all:
-        found.append(Local()._best_sets(scoring, job))
-    return scoring.finalists(found, "pruned", proof.proven, proof.bound), proof
+    found = np.column_stack([start, proof.masks])
+    if not proof.proven and not effort.ranks_all:
+        # Without a proof, the set should at least be as good as the local search's.
+        more = [Local()._proposed(scoring, job.top, _SPARE_STARTS)] if n_units <= _FEW_UNITS else []
+        found = Local()._polished(scoring, job, np.column_stack([found, *more]))
+    return scoring.finalists([found], "pruned", proof.proven, proof.bound), proof
