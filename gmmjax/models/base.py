@@ -93,6 +93,9 @@ class Model:
     _n_nested: int = 0
     #: Whether rows were dropped between others, with no time column to show it.
     _closed_gaps: bool = False
+    #: What becomes of a candidate outside the set; and, in one set's model, those that became controls.
+    _left_out: str = "dropped"
+    _direct: tuple[str, ...] = ()
 
     def __init_subclass__(cls) -> None:
         jax.tree_util.register_pytree_node(cls, cls._flatten, cls._unflatten)
@@ -120,11 +123,16 @@ class Model:
         """``_estimates``, without what every model adds to it."""
         raise NotImplementedError
 
+    def _on_set(self, mask: np.ndarray, method: Method) -> tuple["Model", np.ndarray, Method]:
+        """The model, mask and method whose plain fit is that of this set."""
+        return self, mask, method
+
     def _estimates(self, mask: np.ndarray, method: Method) -> Estimates:
         """The stable fit of one set, on the host. Raises an error that names the cause if it fails."""
-        found = self._fit_one_set(np.asarray(mask, bool), method)
-        factor, df_resid = self._small_sample(method)
-        notes = found.notes + self._covariance(method.cov).notes(int(np.sum(mask)), self._closed_gaps)
+        model, mask, method = self._on_set(np.asarray(mask, bool), method)
+        found = model._fit_one_set(mask, method)
+        factor, df_resid = model._small_sample(method)
+        notes = found.notes + model._covariance(method.cov).notes(int(np.sum(mask)), self._closed_gaps)
         return found._replace(cov=found.cov * factor, df_resid=df_resid, notes=notes)
 
     def _covariance(self, cov: Covariance) -> LongRun:

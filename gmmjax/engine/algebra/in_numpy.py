@@ -52,11 +52,10 @@ def _eliminated(a: np.ndarray, b: np.ndarray, active: np.ndarray, floor: np.ndar
 
 def smallest_root(a: np.ndarray, b: np.ndarray) -> np.ndarray:
     """NaN, as in JAX, where NumPy would raise an error."""
-    try:
-        whiten = np.linalg.inv(np.linalg.cholesky(b))
-    except np.linalg.LinAlgError:
-        return np.full(a.shape[2:], np.nan)
-    whitened = whiten @ np.moveaxis(a, (0, 1), (-2, -1)) @ whiten.T
+    b = np.moveaxis(b, (0, 1), (-2, -1))
+    values, vectors = np.linalg.eigh(np.where(np.isfinite(b), b, 0))
+    whiten = vectors.mT / np.sqrt(np.where(values > 0, values, np.nan))[..., None]
+    whitened = whiten @ np.moveaxis(a, (0, 1), (-2, -1)) @ whiten.mT
     finite = np.isfinite(whitened).all((-2, -1))
     return np.where(
         finite, np.linalg.eigvalsh(np.where(finite[..., None, None], whitened, 0))[..., 0], np.nan

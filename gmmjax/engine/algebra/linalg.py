@@ -197,7 +197,7 @@ def determinant(a: Array) -> Array:
 
 
 def smallest_root(a: Array, b: Array) -> Array:
-    """The least r with ``det(a - r b) = 0``, for one positive definite ``b`` and a batch of ``a``."""
+    """The least r with ``det(a - r b) = 0``, for batches of ``a`` and of positive definite ``b``."""
     xp = namespace(a, b)
     if a.shape[0] == 1:
         return a[0][0] / b[0][0]
@@ -208,5 +208,8 @@ def smallest_root(a: Array, b: Array) -> Array:
         return product / (half + xp.sqrt(xp.maximum(half**2 - product * determinant(b), 0)))
     if xp is np:
         return in_numpy.smallest_root(np.asarray(a), np.asarray(b))
-    whiten = jnp.linalg.inv(jnp.linalg.cholesky(b))
+    if b.ndim > 2 and b.shape[2] > 1:
+        whiten = jnp.linalg.inv(jnp.linalg.cholesky(jnp.moveaxis(b, -1, 0)))
+        return jnp.linalg.eigvalsh(jnp.einsum("nia,abn,njb->nij", whiten, a, whiten))[..., 0]
+    whiten = jnp.linalg.inv(jnp.linalg.cholesky(b.reshape(b.shape[:2])))
     return jnp.linalg.eigvalsh(jnp.einsum("ia,ab...,jb->...ij", whiten, a, whiten))[..., 0]

@@ -1,11 +1,12 @@
 """The continuously updated estimator of a linear model."""
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 
 from gmmjax.engine.algebra.linalg import residual_weights
 from gmmjax.engine.arrays import Array
-from gmmjax.engine.linear.moment_covariance import MomentCovariance
 from gmmjax.engine.records import Status
 from gmmjax.engine.solvers.lbfgs import half_distance, minimize_lbfgs
 
@@ -14,7 +15,13 @@ _RUNAWAY = 1e6
 
 
 def continuously_updated(
-    zw: Array, ww: Array, s: MomentCovariance, nobs: Array, mask: Array, starts: Array, variance: Array
+    zw: Array,
+    ww: Array,
+    s: Callable[[Array], Array],
+    nobs: Array,
+    mask: Array,
+    starts: Array,
+    variance: Array,
 ) -> tuple[Array, Array]:
     """One set's CUE and its status: the best optimum reached from the rows of ``starts``.
 

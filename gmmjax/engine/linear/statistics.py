@@ -1,13 +1,14 @@
 """A linear model's statistics, and the per-set record that the sweep and the weighted engine share."""
 
 from dataclasses import dataclass, field, replace
+from typing import Self
 
 import jax
 import numpy as np
 
 from gmmjax.choices.method import Method
 from gmmjax.engine.algebra import linalg
-from gmmjax.engine.arrays import Array, namespace
+from gmmjax.engine.arrays import Array, Numeric, namespace
 from gmmjax.engine.linear.moment_covariance import MomentCovariance
 from gmmjax.engine.records import SetFit, Status, first_failure
 
@@ -65,13 +66,47 @@ class LinearStatistics:
     def first_covariance(self) -> Array:
         return self.zz if self.first is None else self.first
 
+    def relative_covariance(self, theta: Array) -> Array:
+        """S over the residual variance, which varies little from set to set."""
+        return self.covariance(theta) / linalg.residual_form(self.ww, theta)
+
+    def products(self, projected: Array) -> Array:
+        """W'W / n given each set's controls, for the leading columns that its W'PW / n covers."""
+        return self.ww[: len(projected), : len(projected), None]
+
+    def residual_variance(self, theta: Array, distance: Array) -> Array:
+        """The mean squared residual, of which the set's instruments explain ``distance``."""
+        return linalg.residual_form(self.ww, theta)
+
+    def n_columns(self, size: Array) -> Numeric:
+        """The degrees of freedom that a set's first stage takes."""
+        return size + self.n_exogenous
+
+    @property
+    def extra_work(self) -> int:
+        """The multiplications that a set's fit takes besides its eliminations, where they matter."""
+        return 0
+
+    def without_controls(self) -> Self:
+        """The cross-products without the retained controls, which are orthogonal to the other columns."""
+        k, w = self.n_moments, np.r_[: self.n_params, -1]
+        return replace(
+            self,
+            zz=self.zz[:k, :k],
+            zw=self.zw[:k, w],
+            ww=self.ww[w][:, w],
+            to_coefficients=self.to_coefficients[:, w],
+            n_retained=0,
+        )
+
     def k_class(self, projected: Array, size: Array) -> linalg.Regression:
         """2SLS, LIML or Fuller from ``projected`` = W'PW / n. ``inverse`` is (X'(I - kappa M)X / n)^-1."""
         if not self.method.uses_liml_root:
             return linalg.regress(projected)
-        root = namespace(projected).where(size > self.n_params, linalg.smallest_root(projected, self.ww), 0)
-        excess = root / (1 - root) - self.method.fuller / (self.nobs - size - self.n_exogenous)
-        return linalg.regress(projected - excess * (self.ww[..., None] - projected))
+        ww = self.products(projected)
+        root = namespace(projected).where(size > self.n_params, linalg.smallest_root(projected, ww), 0)
+        excess = root / (1 - root) - self.method.fuller / (self.nobs - self.n_columns(size))
+        return linalg.regress(projected - excess * (ww - projected))
 
     def homoskedastic_fits(self, projected: linalg.Entries, size: Array, included: Array) -> SetFit:
         """The whole record from ``projected`` alone, which is NaN for a singular set."""
@@ -80,7 +115,7 @@ class LinearStatistics:
         if self.method.uses_liml_root:
             estimate = self.k_class(linalg.stacked(projected), size)
             distance = linalg.residual_form(projected, estimate.coef)
-        sigma2 = linalg.residual_form(self.ww, estimate.coef)
+        sigma2 = self.residual_variance(estimate.coef, distance)
         # Homoskedastic CUE is LIML with GMM's variance.
         bread = estimate if self.method.is_liml else two_sls
         sargan = self.nobs * distance / sigma2
@@ -108,7 +143,8 @@ class LinearStatistics:
         """Put a block of fits in the user's units. XLA drops whatever no criterion reads."""
         xp, p = namespace(theta, self.y_scale), self.n_params
         unit = self.y_scale / self.x_scale
-        explained, xx = linalg.stacked(projected, p), self.ww[:p, :p]
+        explained = linalg.stacked(projected, p)
+        xx = self.products(explained)
         canonical = linalg.smallest_root(explained, xx)
         controls = self.to_coefficients[:-p]
         overidentified = size > p
@@ -126,8 +162,8 @@ class LinearStatistics:
             _det=linalg.determinant(variance[:p, :p]),
             _log_det_unit=2 * xp.log(unit).sum(),
             _controls=controls[:, :-1] @ theta + controls[:, -1:] if self.n_retained else None,
-            _unexplained=linalg.determinant(xx[..., None] - explained) / linalg.determinant(xx),
-            sigma2=linalg.residual_form(self.ww, theta) * self.y_scale**2,
+            _unexplained=linalg.determinant(xx - explained) / linalg.determinant(xx),
+            sigma2=self.residual_variance(theta, linalg.residual_form(projected, theta)) * self.y_scale**2,
             explained=explained * (self.x_scale[:, None] * self.x_scale)[..., None],
-            cragg_donald=canonical / (1 - canonical) * (self.nobs - size - self.n_exogenous) / size,
+            cragg_donald=canonical / (1 - canonical) * (self.nobs - self.n_columns(size)) / size,
         )

@@ -87,7 +87,8 @@ class BlockSteps:
         problem, projected = self.problem, self.projected
         assert problem.s is not None, "homoskedastic CUE is a k-class estimator"
         first, two_step = (step.fit for step in self.two_steps())
-        liml = linalg.regress(projected - linalg.smallest_root(projected, problem.ww) * problem.ww[..., None])
+        ww = problem.products(projected)
+        liml = linalg.regress(projected - linalg.smallest_root(projected, ww) * ww)
         masks = jnp.pad(self.masks, ((0, problem.n_retained), (0, 0)), constant_values=True)
         solver = jax.vmap(continuously_updated, in_axes=(None, None, None, None, -1, -1, -1), out_axes=-1)
         starts = jnp.stack([two_step.coef, liml.coef])

@@ -1,6 +1,7 @@
 """The weighted engine: linear GMM on a block of sets, each with its own first step and weight."""
 
 from dataclasses import dataclass
+from typing import Self
 
 import jax
 import numpy as np
@@ -10,8 +11,9 @@ from gmmjax.engine.algebra import linalg
 from gmmjax.engine.arrays import Array, namespace
 from gmmjax.engine.covariance.base import LongRun
 from gmmjax.engine.estimators import run_estimator
+from gmmjax.engine.linear.dual.steps import DualSteps
 from gmmjax.engine.linear.members import Members
-from gmmjax.engine.linear.moment_covariance import RowCovariance, moment_covariance
+from gmmjax.engine.linear.moment_covariance import MomentCovariance, RowCovariance, moment_covariance
 from gmmjax.engine.linear.standardize import Standardized, with_controls
 from gmmjax.engine.linear.statistics import LinearStatistics
 from gmmjax.engine.linear.steps import BlockSteps
@@ -27,9 +29,7 @@ class LinearProblem(LinearStatistics):
     """The ``Problem`` of a linear model."""
 
     @classmethod
-    def of(
-        cls, rows: Standardized, method: Method, long_run: LongRun, first: Array | None
-    ) -> "LinearProblem":
+    def of(cls, rows: Standardized, method: Method, long_run: LongRun, first: Array | None) -> Self:
         """``first`` is the inverse of the first-step weight, or ``None`` for that of 2SLS."""
         nobs = long_run.nobs
         xp = namespace(rows, nobs)
@@ -38,9 +38,9 @@ class LinearProblem(LinearStatistics):
         z, w = with_controls(rows) if n_retained else (rows.z, rows.w)
         s = other = None
         if not method.homoskedastic:
-            s = moment_covariance(z, w, long_run)
+            s = cls._covariance_of(z, w, long_run, p)
             if method.keep_controls or method.is_liml:
-                other = moment_covariance(z, w, long_run.centred(not method.center))
+                other = cls._covariance_of(z, w, long_run.centred(not method.center), p)
         return cls(
             zz=z.T @ z / nobs,
             zw=z.T @ w / nobs,
@@ -60,6 +60,10 @@ class LinearProblem(LinearStatistics):
             n_retained=n_retained,
             n_exogenous=m + long_run.n_absorbed,
         )
+
+    @staticmethod
+    def _covariance_of(z: Array, w: Array, long_run: LongRun, n_params: int) -> MomentCovariance:
+        return moment_covariance(z, w, long_run)
 
     @property
     def iterative(self) -> bool:
@@ -107,7 +111,7 @@ class LinearProblem(LinearStatistics):
         members = Members.of(masks, width + len(few), self.n_retained)
         return self._fit(BlockSteps(self, masks, size, members, tiles))
 
-    def _fit(self, steps: BlockSteps) -> SetFit:
+    def _fit(self, steps: BlockSteps | DualSteps) -> SetFit:
         projected, size, masks = steps.projected, steps.size, steps.masks
         xp = namespace(projected)
         if self.method.is_k_class:

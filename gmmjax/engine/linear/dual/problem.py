@@ -1,0 +1,74 @@
+"""The ``Problem`` of a linear model with ``left_out="controls"``."""
+
+from dataclasses import dataclass, replace
+from typing import NoReturn, Self
+
+import jax
+import numpy as np
+
+from gmmjax.choices.method import Method
+from gmmjax.engine.algebra import linalg
+from gmmjax.engine.arrays import Array, namespace
+from gmmjax.engine.covariance.base import LongRun
+from gmmjax.engine.linear.dual.rows import residual_basis, whitener, wide_covariance
+from gmmjax.engine.linear.dual.statistics import DualStatistics, refuse_shared_residual
+from gmmjax.engine.linear.dual.steps import DualSteps
+from gmmjax.engine.linear.moment_covariance import MomentCovariance
+from gmmjax.engine.linear.standardize import Standardized
+from gmmjax.engine.linear.weighted import LinearProblem
+from gmmjax.engine.records import SetFit
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class DualProblem(DualStatistics, LinearProblem):
+    """Each set's record is that of its long regression, but for the controls' coefficients."""
+
+    @classmethod
+    def of(cls, rows: Standardized, method: Method, long_run: LongRun, first: Array | None) -> Self:
+        """``rows`` are the ``dual_rows``."""
+        if method.keep_controls:
+            refuse_shared_residual()
+        problem = super().of(rows, method, long_run, first)
+        whiten = whitener(problem.zz)
+        explained = whiten @ problem.zw
+        n_columns = problem.n_params + rows.controls.shape[1]
+        left, one_fewer = (long_run.corrected_nobs(n_columns + more) for more in (0, 1))
+        return replace(
+            problem,
+            unexplained=problem.ww - explained.T @ explained,
+            whiten=whiten,
+            df_left=namespace(whiten).asarray(left / (left - one_fewer), dtype=float),
+            semidefinite=long_run.layout.second_way is None,
+        )
+
+    @staticmethod
+    def _covariance_of(z: Array, w: Array, long_run: LongRun, n_params: int) -> MomentCovariance:
+        return wide_covariance(z, residual_basis(z, w[:, np.r_[:n_params, -1]], long_run.nobs), long_run)
+
+    def fit(self, masks: Array, width: int, unroll: bool = False) -> SetFit:
+        if self.method.is_k_class:
+            return super().fit(masks, width, unroll)
+        masks = namespace(self.zz, masks).asarray(masks)
+        return self._fit(DualSteps(self, masks, masks.sum(0, dtype=np.int32)))
+
+    def record(self, *parts: linalg.Entries) -> SetFit:
+        fits = replace(super().record(*parts), _controls=None)
+        if not self.method.small_sample:
+            return fits
+        # Reports scale every set alike, for the model's own parameters. This adds the direct effects.
+        return replace(
+            fits, variance=fits.variance * self.df_left / (self.df_left - self.n_moments + fits.size)
+        )
+
+    def unrollable(self, width: int) -> bool:
+        return self.method.is_k_class and super().unrollable(width)
+
+    def bytes_per_set(self, width: int) -> int:
+        return super().bytes_per_set(width if self.method.is_k_class else self.n_moments)
+
+    def linearize(self, theta: Array) -> NoReturn:
+        refuse_shared_residual()
+
+    def minimize(self, covariance: Array, mask: Array, start: Array | None = None) -> NoReturn:
+        refuse_shared_residual()
