@@ -1,6 +1,7 @@
 """Fit one set of moments."""
 
 from collections.abc import Iterable
+from typing import cast
 
 import numpy as np
 
@@ -11,6 +12,9 @@ from gmmjax.choices.validation import name_tuple
 from gmmjax.engine.arrays import is_traced
 from gmmjax.errors import InputError
 from gmmjax.models.base import Model, as_model
+from gmmjax.models.linear.fit import CollinearInstrumentsError
+from gmmjax.models.linear.model import LinearIV, on_host
+from gmmjax.models.linear.redundant import independent_instruments
 from gmmjax.report.fit.result import Fit
 
 
@@ -30,8 +34,9 @@ def fit(
     model
         A :class:`LinearIV`, :class:`NonlinearIV` or :class:`MomentModel`.
     moments
-        The instruments or moments to use, by name; all of them by default. A formula term such as
-        ``"C(region)"`` names all its columns. Controls are always used, and so are the model's rows.
+        The instruments or moments to use, by name. The default is all of them, less any instrument that the
+        earlier ones span. A formula term such as ``"C(region)"`` names all its columns. Controls are always
+        used, and so are the model's rows.
     estimator
         ``"2sls"``, ``"liml"``, ``"fuller"``, ``"one_step"``, ``"two_step"``, ``"iterated"``, ``"cue"``, or an
         object such as ``TwoSLS(small_sample=True)``.
@@ -59,4 +64,10 @@ def fit(
     mask = np.ones(len(model.moment_names), bool)
     if moments is not None:
         mask = np.isin(np.arange(len(mask)), model._names.positions(name_tuple(moments)))
-    return Fit._of(model, mask, method)
+        return Fit._of(model, mask, method)
+    try:
+        return Fit._of(model, mask, method)
+    except CollinearInstrumentsError:
+        rows = on_host(cast(LinearIV, model))._fit_inputs(method, by_regressors=False).rows
+    mask, note = independent_instruments(np.asarray(rows.z), model._names)
+    return Fit._of(model, mask, method, [note])

@@ -8,6 +8,7 @@ from typing import Any
 from gmmjax.choices.method import Method
 from gmmjax.choices.sets import Listed, Nested, Sets, Subsets, as_sets
 from gmmjax.criteria.base import Criterion
+from gmmjax.engine.arrays import is_traced
 from gmmjax.engine.subsets.space import Positions, Space
 from gmmjax.errors import InputError, Option, Spelled, counted, quoted, unknown_name
 from gmmjax.models.base import Model, Names
@@ -34,7 +35,7 @@ class Request:
     ) -> "Request":
         """Without a ``search``, every set is scored."""
         names = model._names
-        space = space_of(criterion._sets(as_sets(sets), names), names)
+        space = space_of(criterion._sets(as_sets(sets), names), names, room_in(model))
         return cls(
             criterion._for(names, model.nobs), criterion._method(method, names), space, search or Exhaustive()
         )
@@ -48,9 +49,17 @@ def by_pass(requests: Iterable[Request]) -> list[list[Request]]:
     return list(groups.values())
 
 
-def space_of(sets: Sets, names: Names) -> Space:
-    """The positions of the candidate sets. Raises if none of them could be identified."""
+def room_in(model: Model) -> int | None:
+    """The most moments that a set may hold: any more would fit the regressors exactly."""
+    if is_traced(model.nobs):
+        return None
+    return int(model.nobs) - len(model._names.controls) - model._n_absorbed - 1
+
+
+def space_of(sets: Sets, names: Names, room: int | None = None) -> Space:
+    """The positions of the candidate sets that have ``room``. Raises if none of them could be identified."""
     k, p = len(names.moments), len(names.params)
+    room = k if room is None else room
     if isinstance(sets, Subsets):
         keep = names.positions(sets.keep)
         most = min(sets.max_size or k, k)
@@ -58,23 +67,36 @@ def space_of(sets: Sets, names: Names) -> Space:
             raise InputError(
                 Option("max_size", most), f" is below the {counted(len(keep), 'moment')} in keep. Raise it."
             )
-        space = Space(k, keep, _units(sets.blocks, keep, names), p, most)
+        _require_room(len(keep), room)
+        space = Space(k, keep, _units(sets.blocks, keep, names), p, min(most, room))
         _refuse_too_many(space)
     elif isinstance(sets, Nested):
         keep = names.positions(sets.keep)
+        _require_room(len(keep), room)
         growing = accumulate(((i,) for i in range(k) if i not in keep), initial=keep)
-        space = Space(k, listed=tuple(tuple(sorted(members)) for members in growing if len(members) >= p))
+        space = Space(
+            k, listed=tuple(tuple(sorted(members)) for members in growing if p <= len(members) <= room)
+        )
     else:
         assert isinstance(sets, Listed)
         if not all(sets.members):
             raise InputError("One of the listed sets is empty. Name at least one moment in each.")
         space = Space(k, listed=tuple(dict.fromkeys(names.positions(members) for members in sets.members)))
+        _require_room(space.width, room)
     if not space.counts or space.width < p:
         raise InputError(
             f"Every candidate set is under-identified: the model has {counted(p, 'parameter')}, and no set "
             f"has that many moments (the model has {k}). Add moments, or allow larger sets."
         )
     return space
+
+
+def _require_room(size: int, room: int) -> None:
+    if size > room:
+        raise InputError(
+            f"Too few rows for a set of {counted(size, 'moment')}: beside the controls they leave room for "
+            f"{room:,}. Name fewer moments."
+        )
 
 
 def _refuse_too_many(space: Space) -> None:

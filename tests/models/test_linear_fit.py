@@ -219,7 +219,9 @@ assert not jax.config.jax_enable_x64
 def test_collinear_instruments_are_named_at_the_fit(mroz):
     model = gj.LinearIV.from_formula(MROZ.replace("]", " + copy]"), mroz.assign(copy=mroz["motheduc"] + 10))
     with pytest.raises(gj.InputError, match="'copy' is a linear combination of 'motheduc'\\."):
-        gj.fit(model)
+        gj.fit(model, model.moment_names)
+    assert gj.fit(model).notes[-1] == "This fit leaves out 1 instrument that the others span: 'copy'."
+    assert gj.fit(model).moments == model.moment_names[:-1]
     fit = gj.fit(model, ["copy", "fatheduc", "huseduc"], cov="homoskedastic")
     assert (fit.j_stat.stat, fit.j_stat.df) == (pytest.approx(1.115043), 2)
 

@@ -5,9 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from gmmjax.engine.algebra.linalg import pivot_tolerance
-from gmmjax.engine.arrays import Array
 from gmmjax.engine.linear.standardize import Columns
-from gmmjax.errors import InputError, counted, quoted
+from gmmjax.errors import InputError, Message, Spelled, counted, quoted
 from gmmjax.models.base import Names
 from gmmjax.models.inputs.collinearity import dependence, triangle_of
 from gmmjax.models.inputs.columns import NamedColumns, require_distinct
@@ -23,12 +22,21 @@ def check_counts(names: Names, nobs: int, n_absorbed: int = 0) -> None:
     if not names.params:
         raise InputError("The model has no endogenous regressor, so there is nothing for instruments to do.")
     require_enough_instruments(len(names.moments), names.params)
-    k, m = len(names.moments), len(names.controls)
+    # The candidates may outnumber the rows, as long as some of their sets do not.
+    require_enough_rows(len(names.params), names, nobs, n_absorbed)
+
+
+def require_enough_rows(k: int, names: Names, nobs: int, n_absorbed: int) -> None:
+    """With as many instruments as the rows left by the controls, 2SLS would be OLS."""
+    m = len(names.controls)
     if nobs <= k + m + n_absorbed:
         absorbed = f" and {counted(n_absorbed, 'absorbed effect')}" if n_absorbed else ""
         raise InputError(
             f"Too few rows: {counted(nobs, 'row')} for {counted(k, 'instrument')}, {counted(m, 'control')}"
-            f"{absorbed}. The model needs more rows than these together."
+            f"{absorbed}. A fit needs more rows than these together.",
+            Message(" Name fewer instruments, or let ", Spelled("select", "'gmmjax select'"), " choose some.")
+            if nobs > len(names.params) + m + n_absorbed
+            else "",
         )
 
 
@@ -41,8 +49,11 @@ def require_enough_instruments(count: int, regressors: tuple[str, ...]) -> None:
         )
 
 
-def check_variation(blocks: Sequence[NamedColumns]) -> None:
-    """Look at the columns of y, X, Z and the controls one by one, before any weighting."""
+def check_variation(blocks: Sequence[NamedColumns]) -> list[str]:
+    """Look at the columns of y, X, Z and the controls one by one, before any weighting.
+
+    Returns the constant instruments, which are an error unless the controls span them.
+    """
     constants = []
     for block in blocks:
         low, high = block.values.min(0), block.values.max(0)
@@ -54,19 +65,21 @@ def check_variation(blocks: Sequence[NamedColumns]) -> None:
         constants.append([name for name, same in zip(block.names, low == high, strict=True) if same])
     _, regressors, instruments, controls = constants
     # A constant on both sides is an intercept that the user wants among the candidate moments.
-    if bool(regressors) != bool(instruments) or (instruments and controls):
-        role = "instrument" if instruments else "endogenous regressor"
-        hint = "" if controls else " An intercept belongs among the controls."
-        raise InputError(
-            f"The {role} {(instruments or regressors)[0]!r} is constant in the rows used. Remove it.{hint}"
-        )
+    if regressors and not instruments:
+        refuse_constant("endogenous regressor", regressors[0], bool(controls))
+    return [] if regressors else instruments
+
+
+def refuse_constant(role: str, name: str, has_intercept: bool = False) -> None:
+    hint = "" if has_intercept else " An intercept belongs among the controls."
+    raise InputError(f"The {role} {name!r} is constant in the rows used. Remove it.{hint}")
 
 
 def check_rank(columns: Columns, names: Names) -> None:
     """Regressors must be independent, and each instrument independent of the controls."""
     blocks = (columns.controls, columns.x, columns.z)
     m, p = len(names.controls), len(names.params)
-    if _plainly_independent(blocks, m):
+    if plainly_independent(columns):
         return
     triangle = triangle_of(*blocks)
     labels = (*names.controls, *names.params, *names.moments)
@@ -82,15 +95,16 @@ def check_rank(columns: Columns, names: Names) -> None:
             raise InputError(f"The {problem}: {dependence(triangle, j, basis, labels)}. Remove {remedy}.")
 
 
-def _plainly_independent(blocks: Sequence[Array], m: int) -> bool:
+def plainly_independent(columns: Columns) -> bool:
     """Cross-products are much quicker than QR, and settle all but nearly collinear data."""
-    regressors = np.concatenate(blocks[:2], axis=1)
-    gram, z = regressors.T @ regressors, blocks[2]
+    _, x, z, controls = columns
+    crossed, m = controls.T @ x, controls.shape[1]
+    gram = np.block([[controls.T @ controls, crossed], [crossed.T, x.T @ x]])
     try:
         factor = np.linalg.cholesky(gram)
     except np.linalg.LinAlgError:
         return False
-    explained = (np.linalg.solve(factor[:m, :m], blocks[0].T @ z) ** 2).sum(0)
+    explained = (np.linalg.solve(factor[:m, :m], controls.T @ z) ** 2).sum(0)
     clear = 1e-5
     return bool(
         (np.diag(factor) ** 2 > clear * np.diag(gram)).all()

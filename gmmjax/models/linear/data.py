@@ -1,7 +1,8 @@
 """From a user's arrays or formula to the checked, weighted and demeaned columns of a linear model."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from functools import partial
+from itertools import compress
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -26,7 +27,8 @@ from gmmjax.models.inputs.labels import label_notes
 from gmmjax.models.inputs.layout import group_codes, layout_by_role
 from gmmjax.models.inputs.precision import relative_errors, restore_dependence
 from gmmjax.models.inputs.roles import named_column, one_column_each
-from gmmjax.models.linear.checks import LEAST_LEFT, check_counts, check_rank, check_variation
+from gmmjax.models.linear.checks import LEAST_LEFT, check_counts, check_variation, refuse_constant
+from gmmjax.models.linear.redundant import without_redundant
 
 _PREFIXES = {"y": "y", "endog": "x", "instruments": "z", "exog": "w"}
 
@@ -91,7 +93,7 @@ def from_formula(text: str, data: Any, options: Mapping[str, Any], context: Mapp
     keep, extras, notes = _usable_rows(formula.missing(), extras, labels)
     design = formula.design(keep, [effect.name for effect in _effects(extras)])
     names = _names(design.blocks, design.groups)
-    return _checked(design.blocks, names, extras, labels, keep, notes + design.notes, frame)
+    return _checked(design.blocks, names, extras, labels, keep, notes + design.notes, frame, ["Intercept"])
 
 
 def _effects(extras: Mapping[str, Any]) -> list[Any]:
@@ -156,13 +158,17 @@ def _checked(
     keep: np.ndarray,
     notes: tuple[str, ...],
     frame: pd.DataFrame | None = None,
+    droppable: Collection[str] = (),
 ) -> LinearData:
-    """Check, weight and demean real data. The blocks are our own copies, and are changed in place."""
+    """Check, weight and demean real data. The blocks are our own copies, and are changed in place.
+
+    The ``droppable`` controls are left out if the others span them.
+    """
     n, labels, facts = int(keep.sum()), labels[keep], {}
     check_counts(names, n)
     for block in blocks:
         read.require_finite(block, labels)
-    check_variation(blocks)
+    constants = check_variation(blocks)
     shares = relative_errors(blocks, frame)
     for role, series in extras.items():
         notes += label_notes(series) if role not in ("weights", "time") else ()
@@ -181,7 +187,7 @@ def _checked(
         codes = [group_codes(effect, "absorb")[0] for effect in effects]
         n_absorbed, exact = degrees_of_freedom(codes)
         check_counts(names, n, n_absorbed)
-        _absorb(blocks, codes, scale, [*rounding.values()])
+        _absorb(blocks, codes, scale, [*rounding.values()], {*names.moments, *droppable})
         kept = Effects.of(codes, scale)
         facts["Absorbed"] = f"{', '.join(e.name for e in effects)} ({counted(n_absorbed, 'effect')})"
         notes += ("The count of absorbed effects is an upper bound: some may be redundant.",) * (not exact)
@@ -190,10 +196,11 @@ def _checked(
     for block in blocks[1:3]:
         restore_dependence(blocks[3], block, rounding)
     y, *others = (block.values for block in blocks)
-    columns = Columns(y[:, 0], *others)
-    check_rank(columns, names)
+    columns, names, left_out = without_redundant(Columns(y[:, 0], *others), names, droppable, bool(effects))
+    for name in (name for name in constants if name in names.moments):
+        refuse_constant("instrument", name)
     closed = "time" not in extras and bool(np.ptp(np.flatnonzero(keep)) >= n)
-    notes += time_notes
+    notes += time_notes + left_out
     return LinearData(columns, names, layout, kept, n_absorbed, n_nested, notes, (*facts.items(),), closed)
 
 
@@ -202,13 +209,21 @@ def _lengths(blocks: Sequence[NamedColumns]) -> np.ndarray:
 
 
 def _absorb(
-    blocks: Sequence[NamedColumns], codes: Sequence[np.ndarray], scale: np.ndarray, rounding: Sequence[float]
+    blocks: Sequence[NamedColumns],
+    codes: Sequence[np.ndarray],
+    scale: np.ndarray,
+    rounding: Sequence[float],
+    droppable: Collection[str],
 ) -> None:
+    """A ``droppable`` column that the effects span becomes exactly 0; any other is an error."""
     before = _lengths(blocks)
     absorb_in_place([np.asarray(block.values) for block in blocks], codes, scale)
     lost = _lengths(blocks) <= np.maximum(LEAST_LEFT * before, rounding)
-    if lost.any():
-        name = [name for block in blocks for name in block.names][lost.argmax()]
+    every = [pair for block in blocks for pair in zip(block.names, np.asarray(block.values).T, strict=True)]
+    for name, values in compress(every, lost):
+        if name in droppable:
+            values[:] = 0
+            continue
         raise InputError(
             f"Column {name!r} is collinear with the absorbed effects: nothing is left of it once they are "
             "taken out. Remove it, or absorb fewer effects. The effects already hold an intercept."

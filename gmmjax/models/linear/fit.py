@@ -14,13 +14,17 @@ from gmmjax.engine.linear.standardize import Standardized
 from gmmjax.errors import EstimationError, InputError, Message, Option, counted, quoted
 from gmmjax.models.base import Estimates, Names
 from gmmjax.models.inputs.collinearity import dependence, triangle_of
-from gmmjax.models.linear.checks import require_enough_instruments
+from gmmjax.models.linear.checks import require_enough_instruments, require_enough_rows
 from gmmjax.models.linear.one_set import EPS, OneSet, SingularCovarianceError, Step
 from gmmjax.models.linear.steps import HostSteps
 from gmmjax.models.units import check_units
 
 #: Residuals below this share of y are rounding error.
 _PERFECT_FIT = 1e-13
+
+
+class CollinearInstrumentsError(InputError):
+    """Some of a set's instruments span another."""
 
 
 class FitInputs(NamedTuple):
@@ -74,15 +78,18 @@ def one_set(sample: FitInputs, mask: np.ndarray) -> tuple[OneSet, np.ndarray]:
     rows, names, n = sample.rows, sample.names, int(sample.long_run.nobs)
     chosen, p = names.of_mask(mask), len(names.params)
     require_enough_instruments(len(chosen), names.params)
-    instruments = rows.z[:, mask]
+    instruments = rows.z if mask.all() else rows.z[:, mask]
     triangle = triangle_of(instruments) / np.sqrt(n)
     if (redundant := np.diag(triangle) ** 2 <= pivot_tolerance(triangle.dtype)).any():
         j = int(redundant.argmax())
+        if j + len(names.controls) + sample.long_run.n_absorbed >= n:
+            require_enough_rows(len(chosen), names, n, sample.long_run.n_absorbed)
         given = ", given the controls" if names.controls or sample.long_run.n_absorbed else ""
-        raise InputError(
+        raise CollinearInstrumentsError(
             f"The instruments are collinear{given}: {dependence(triangle, j, j, chosen)}. Leave one of them "
             "out."
         )
+    require_enough_rows(len(chosen), names, n, sample.long_run.n_absorbed)
     z = np.concatenate([instruments @ np.linalg.inv(triangle), rows.controls], axis=1)
     w = np.concatenate([rows.w[:, :-1], rows.controls, rows.w[:, -1:]], axis=1)
     data = OneSet(z, w, len(names.controls), n, sample.long_run)

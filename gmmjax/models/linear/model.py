@@ -7,11 +7,13 @@ from typing import Any, Self, cast
 import jax
 import numpy as np
 
+from gmmjax.choices.covariances import Covariance
 from gmmjax.choices.estimators import first_weight_of
 from gmmjax.choices.method import Method
 from gmmjax.engine.arrays import Array, is_traced, namespace
 from gmmjax.engine.covariance.base import LongRun
 from gmmjax.engine.covariance.layout import Layout
+from gmmjax.engine.covariance.repeated import Repeated
 from gmmjax.engine.linear.standardize import (
     Columns,
     Standardized,
@@ -25,6 +27,7 @@ from gmmjax.models.base import Estimates, Model
 from gmmjax.models.inputs.absorb import degrees_of_freedom, nested_degrees
 from gmmjax.models.inputs.effects import Effects
 from gmmjax.models.linear import data as linear_data
+from gmmjax.models.linear.cells import cells_of, condensed
 from gmmjax.models.linear.fit import FitInputs, fit_one_set
 
 
@@ -70,10 +73,15 @@ class LinearIV(Model):
     LinearIV(y ~ 0 + [x1 ~ z1 + z2 + z3], 100 rows)
     """
 
+    # In a slot, so that neither a copy with other columns nor a pytree carries it.
+    __slots__ = ("_cells",)
+    _cells: np.ndarray | None
     _arrays = ("_columns", "_layout", "_effects")
     #: Already weighted, and with absorbed effects taken out.
     _columns: Columns
     _effects: Effects | None = None
+    #: Whether a row stands for ``layout.present`` observations, as ``cells.condensed`` makes them.
+    _is_condensed: bool = False
 
     def __init__(
         self,
@@ -178,6 +186,24 @@ class LinearIV(Model):
             parts[-1] += f" by {second[0].n_clusters:,}" if second else ""
         return "\n".join([f"LinearIV({', '.join(parts)})", *self.notes])
 
+    def _condensed(self, method: Method, by_regressors: bool = False) -> "LinearIV":
+        """The model on fewer rows that give the same statistics under this method, if there are such."""
+        if type(self) is not LinearIV or namespace(self) is not np or self._layout.present is not None:
+            return self
+        if not hasattr(self, "_cells"):
+            self._cells = cells_of(self._columns)
+        if self._cells is None:
+            return self
+        dependence = self._covariance(method.cov).dependence
+        found = condensed(self._columns, self._layout, self._cells, dependence, by_regressors)
+        if found is None:
+            return self
+        return self._replaced(_columns=found[0], _layout=found[1], _effects=None, _is_condensed=True)
+
+    def _covariance(self, cov: Covariance) -> LongRun:
+        long_run = super()._covariance(cov)
+        return Repeated(**vars(long_run)) if self._is_condensed and type(long_run) is LongRun else long_run
+
     def _standardized(self, method: Method) -> Standardized:
         return standardize(self._columns, self.nobs)
 
@@ -196,19 +222,24 @@ class LinearIV(Model):
         return None if method.starts_from_2sls else first_step_covariance(rows, weight)
 
     def _problem(self, method: Method) -> LinearProblem:
-        rows = self._standardized(method)
+        model = self._condensed(method)
+        rows = model._standardized(method)
         return LinearProblem.of(
-            rows, method, self._long_run(method, rows), self._first_covariance(method, rows)
+            rows, method, model._long_run(method, rows), model._first_covariance(method, rows)
         )
 
-    def _fit_inputs(self, method: Method) -> FitInputs:
-        """What the host's fit of any set starts from."""
-        rows, y_size = self._standardized(method), float(np.linalg.norm(self._columns.y) / np.sqrt(self.nobs))
-        first = self._first_covariance(method, rows)
-        return FitInputs(rows, self._long_run(method, rows), self._names, y_size, first)
+    def _fit_inputs(self, method: Method, by_regressors: bool = True) -> FitInputs:
+        """What the host's fit of any set starts from. ``by_regressors``: X may become an instrument."""
+        model = self._condensed(method, by_regressors)
+        rows, y_size = (
+            model._standardized(method),
+            float(np.linalg.norm(self._columns.y) / np.sqrt(self.nobs)),
+        )
+        first = model._first_covariance(method, rows)
+        return FitInputs(rows, model._long_run(method, rows), self._names, y_size, first)
 
     def _fit_one_set(self, mask: np.ndarray, method: Method) -> Estimates:
-        return fit_one_set(on_host(self)._fit_inputs(method), mask, method)
+        return fit_one_set(on_host(self)._fit_inputs(method, by_regressors=False), mask, method)
 
     def _resampled(self, rows: Array, layout: Layout) -> Self:
         xp = namespace(rows, layout.present, self._columns)

@@ -64,7 +64,7 @@ def pooled(
         means = sums.values / sums.total
     if not partialled:
         return Pooled(sums, means)
-    model = cast(LinearIV, model)
+    model = cast(LinearIV, model)._condensed(request.method)
     rows = model._standardized(request.method)
     return Pooled(sums, np.asarray(all_averaged(linear, rows, model._long_run(request.method, rows), means)))
 
