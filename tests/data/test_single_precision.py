@@ -40,10 +40,9 @@ def data():
 def test_income_per_head_beside_income_and_population(shared_data, store):
     data = shared_data("cigarettes.csv").select_dtypes("number")
     data = data.assign(linc=np.log(data["income"]), lpop=np.log(data["population"]))
-    formula = "lpacks ~ linc + lpop + y1995 + [lrprice ~ salestax + cigtax{}]"
-    with pytest.raises(gj.InputError, match=r"'lrincome' is a linear combination of .*'linc', 'lpop'"):
-        gj.LinearIV.from_formula(formula.format(" + lrincome"), store(data))
-    fit = gj.fit(gj.LinearIV.from_formula(formula.format(""), store(data)))
+    formula = "lpacks ~ linc + lpop + y1995 + [lrprice ~ salestax + cigtax + lrincome]"
+    fit = gj.fit(gj.LinearIV.from_formula(formula, store(data)))
+    assert fit.moments == ("salestax", "cigtax")
     assert fit.j_stat.stat == pytest.approx(0.497, abs=5e-4)
 
 
@@ -53,15 +52,27 @@ def test_income_per_head_beside_income_and_population(shared_data, store):
     [
         ("y ~ a + b + gap + [x ~ z]", {}, "'gap' is a linear combination of 'a' and 'b'"),
         ("y ~ a + b + [gap ~ z]", {"weights": "weight"}, "'gap' is a linear combination of 'a' and 'b'"),
-        ("y ~ a + b + [x ~ z + gap]", {"absorb": "id"}, "'gap' is a linear combination of 'a' and 'b'"),
-        ("y ~ log(a) + log(b) + [x ~ z + log(product)]", {}, r"'log\(product\)' is a linear combination"),
-        ("y ~ [x ~ z + age]", {"absorb": ["id", "period"]}, "'age' is collinear with the absorbed effects"),
-        ("y ~ [x ~ a + z + b + gap]", {}, "'gap' is a linear combination of 'a' and 'b'"),
     ],
 )
 def test_collinear_columns_are_refused(data, store, formula, options, message):
     with pytest.raises(gj.InputError, match=message):
         gj.fit(gj.LinearIV.from_formula(formula, store(data), **options))
+
+
+@stored
+@pytest.mark.parametrize(
+    ("formula", "options", "name"),
+    [
+        ("y ~ a + b + [x ~ z + gap]", {"absorb": "id"}, "gap"),
+        ("y ~ log(a) + log(b) + [x ~ z + log(product)]", {}, "log(product)"),
+        ("y ~ [x ~ z + age]", {"absorb": ["id", "period"]}, "age"),
+        ("y ~ [x ~ a + z + b + gap]", {}, "gap"),
+    ],
+)
+def test_redundant_instruments_are_left_out(data, store, formula, options, name):
+    fit = gj.fit(gj.LinearIV.from_formula(formula, store(data), **options))
+    assert name not in fit.moments
+    assert any(note.endswith(f"span: {name!r}.") for note in fit.notes)
 
 
 def test_a_search_finds_the_same_sets_singular(data):
