@@ -17,9 +17,12 @@ NAMES = (
     "simulated_intervals",
     "averaging_grid",
     "startup",
+    "first_selection",
     "scaling",
     "float32",
 )
+#: These take many minutes each, and run only when named.
+LONG = ("pruned.reach", "pruned.soundness")
 
 
 def hardware():
@@ -52,21 +55,27 @@ def show(rows):
                 )
         if "ratio" in row:
             print(f"  {row['ratio']:,.{0 if row['ratio'] >= 20 else 2}f}x {row['baseline']}", end="")
-            print(f" ({duration(row['baseline_seconds_per_unit'])}); {row['check']}", flush=True)
+            print(f" ({duration(row['baseline_seconds_per_unit'])})", end="")
+            if "first_call_ratio" in row:
+                print(f", and {row['first_call_ratio']:,.2f}x on a first call", end="")
+            print(f"; {row['check']}", flush=True)
         else:
             print(f"  {row['check']}", flush=True)
 
 
 def main():
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
-    parser.add_argument("names", nargs="*", metavar="NAME", help=f"any of {', '.join(NAMES)}; all by default")
+    known = ", ".join(NAMES + LONG)
+    parser.add_argument(
+        "names", nargs="*", metavar="NAME", help=f"any of {known}; all but the long by default"
+    )
     parser.add_argument(
         "--quick", action="store_true", help="small sizes, to see that it runs; the ratios mean little"
     )
     parser.add_argument("--json", type=Path, metavar="FILE", help="also write the results here")
     arguments = parser.parse_args()
-    if unknown := set(arguments.names) - set(NAMES):
-        parser.error(f"unknown benchmark {', '.join(sorted(unknown))}; choose from {', '.join(NAMES)}")
+    if unknown := set(arguments.names) - {*NAMES, *LONG}:
+        parser.error(f"unknown benchmark {', '.join(sorted(unknown))}; choose from {known}")
     print(hardware())
     results = {}
     for name in arguments.names or NAMES:

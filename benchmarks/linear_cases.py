@@ -67,4 +67,5 @@ def study_against_numpy(case, draw, k, cov, reps, checked):
     seconds, spent = in_turns([study, baseline], 7)
     per_set, check = seconds / (reps * n_sets), f"same sets in {checked} replications"
     case = f"{case}, k = {k}, {reps:,} replications"
-    return result(case, "batched NumPy", spent / (checked * n_sets), per_set, "set", compiling, check), ours
+    theirs = spent / (checked * n_sets)
+    return result(case, "batched NumPy", theirs, per_set, "set", compiling, check, reps * n_sets), ours

@@ -46,7 +46,7 @@ def rows(n, settings):
 
 def selection(data, cov, settings):
     def work():
-        gj.select(gj.LinearIV(*data), "rmsc", cov=cov, **settings)
+        gj.select(gj.LinearIV(*data), "rmsc", cov=cov, search="exhaustive", **settings)
         return 2 * sum(values.nbytes for values in data)  # ours, and the model's copy
 
     return work

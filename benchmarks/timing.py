@@ -35,9 +35,14 @@ def in_turns(functions, rounds, stretch=1.0):
     return [statistics.median(column) for column in zip(*times, strict=True)]
 
 
-def result(case, baseline, baseline_seconds_per_unit, seconds_per_unit, unit, compile_seconds, check):
-    """One row of the report."""
-    return {
+def result(
+    case, baseline, baseline_seconds_per_unit, seconds_per_unit, unit, compile_seconds, check, units=0
+):
+    """One row of the report. With the ``units`` of one call, it gives the ratio of a first call too."""
+    first = units and {
+        "first_call_ratio": baseline_seconds_per_unit / (seconds_per_unit + compile_seconds / units)
+    }
+    return (first or {}) | {
         "case": case,
         "baseline": baseline,
         "baseline_seconds_per_unit": baseline_seconds_per_unit,

@@ -17,14 +17,16 @@ def one_selection(k):
     rows = one_data_set(k, 1000)
     model, n_sets = gj.LinearIV(*rows), sum(map(len, sets_by_size(k)))
     ours, theirs = (
-        partial(gj.select, model, "rmsc", progress=False),
+        partial(gj.select, model, "rmsc", search="exhaustive", progress=False),
         partial(batched_numpy, *rows, robust=True),
     )
     selection, _, compiling = warm(ours, 1)
     assert theirs() == columns_of(selection.selected), "the baseline chose another set"
     seconds, spent = in_turns([ours, theirs], 7)
     case = f"weighted, one data set, k = {k}, n = 1,000"
-    return result(case, "batched NumPy", spent / n_sets, seconds / n_sets, "set", compiling, "same set")
+    return result(
+        case, "batched NumPy", spent / n_sets, seconds / n_sets, "set", compiling, "same set", n_sets
+    )
 
 
 def stages(k, n):
@@ -34,7 +36,7 @@ def stages(k, n):
     summarised = SimpleNamespace(_problem=lambda _: problem, _names=model._names, nobs=n)
     requests = [Request.of(gj.RMSC(), None, method, model)]
     _, searching, _ = warm(lambda: search(summarised, requests, Job(10, gj.Compute(), False)), 10)
-    _, whole = timed(lambda: gj.select(model, "rmsc", progress=False), 2)
+    _, whole = timed(lambda: gj.select(model, "rmsc", search="exhaustive", progress=False), 2)
     check = f"n = {n:,}: pass {one_pass:.3f} s, search {searching:.3f} s; all of select {whole:.3f} s"
     return {"case": f"weighted, k = {k}: the pass over the rows, and the search", "check": check}
 

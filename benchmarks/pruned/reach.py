@@ -1,4 +1,4 @@
-"""What the default search proves past enumeration, and how much sooner than enumerating in NumPy."""
+"""What the default search proves past enumeration, and how soon."""
 
 from functools import partial
 from itertools import product
@@ -8,9 +8,7 @@ import numpy as np
 import pandas as pd
 
 import gmmjax as gj
-from benchmarks.baselines import batched_numpy, sets_by_size
-from benchmarks.linear_cases import columns_of, one_data_set
-from benchmarks.timing import result, timed, warm
+from benchmarks.timing import timed
 
 AK91 = Path(__file__).resolve().parents[3] / "shared" / "data" / "ak91.csv.gz"
 
@@ -42,19 +40,6 @@ def share_proven(criterion, cov, draws, k, n, rho, shape, n_invalid=0):
     return {"case": f"{criterion}, k = {k}" + f", {n_invalid} invalid" * bool(n_invalid), "check": check}
 
 
-def against_numpy(k):
-    """Both criteria against NumPy's RMSC, which has less to do for a set than GMM-BIC would."""
-    rows, n_sets = one_data_set(k, 1000), sum(map(len, sets_by_size(k)))
-    model = gj.LinearIV(*rows)
-    theirs, spent = timed(partial(batched_numpy, *rows, robust=True))
-    for criterion in ("rmsc", "gmm_bic"):
-        selection, seconds, compiling = warm(partial(gj.select, model, criterion, progress=False), 10)
-        assert selection.proven
-        assert criterion != "rmsc" or theirs == columns_of(selection.selected), "NumPy chose another set"
-        case, check = f"robust {criterion}, k = {k}, n = 1,000", f"proven in {seconds:.3f} s"
-        yield result(case, "batched NumPy", spent / n_sets, seconds / n_sets, "set", compiling, check)
-
-
 def quarters_of_birth():
     case = "robust RMSC on Angrist and Krueger's 30 instruments"
     if not AK91.exists():
@@ -69,12 +54,11 @@ def quarters_of_birth():
 
 def run(quick):
     if quick:
-        return [*against_numpy(13), share_proven("rmsc", "robust", 2, 32, 10_000, 0, "sparse")]
+        return [share_proven("rmsc", "robust", 2, 32, 10_000, 0, "sparse")]
     covs, shapes = ("homoskedastic", "robust"), ("sparse", "decaying")
     designs = [(60, *design) for design in product((1000, 10_000), (0, 0.5), shapes)]
     designs += [(100, 10_000, rho, "sparse") for rho in (0, 0.5)]
     return [
-        *against_numpy(22),
         quarters_of_birth(),
         *(share_proven("rmsc", cov, 10, *design) for design in designs for cov in covs),
         *(share_proven("gmm_bic", "robust", 10, 100, 10_000, rho, "decaying", 20) for rho in (0, 0.5)),

@@ -119,11 +119,15 @@ def _ranked(judged, count):
     return np.r_[order[np.isfinite(order)], np.full(count, np.inf)][:count]
 
 
+def enumerated(seed, k):
+    with jax.enable_x64(True), np.errstate(all="ignore"):
+        return Enumerated(*case(seed, k)[1:])
+
+
 def audit(seed, k):
     """One problem, enumerated, and everything that was false about it."""
-    rng = np.random.default_rng([seed, 1])
+    rng, known = np.random.default_rng([seed, 1]), enumerated(seed, k)
     with jax.enable_x64(True), np.errstate(all="ignore"):
-        known = Enumerated(*case(seed, k)[1:])
         start = rng.integers(len(known.scores))
         faults = [
             *known.false_proofs(start, rng.choice([1, 10]), np.inf),
@@ -143,7 +147,7 @@ def finds_winner(seed, k, known):
 
 
 def run(quick):
-    count, k = (14, 8) if quick else (1092, 12)
+    count, k = (14, 8) if quick else (1092, 10)
     faults, missed, n_bounds, n_winners = {}, Counter(), 0, 0
     for seed in range(count):
         known, found = audit(seed, k)

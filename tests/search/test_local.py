@@ -6,23 +6,18 @@ import numpy as np
 import pytest
 
 import gmmjax as gj
+from benchmarks.pruned.soundness import enumerated, finds_winner
 from gmmjax.choices.method import Method
 from gmmjax.criteria.base import Context
 from gmmjax.search.local import chains
 from gmmjax.search.request import space_of
 from tests import plain
-from tests.search.problems import is_as_good, problem
 
 BLOCKS = gj.Subsets(keep="z3", blocks=[["z1", "z8"], ["z4", "z5", "z6"]], max_size=6)
 
 
 def finds_the_winner(seed):
-    model, criterion, sets, options = problem(seed, most=11)
-    best, found = (
-        gj.select(model, criterion, sets, search=how, **options) for how in ("exhaustive", "local")
-    )
-    assert (found.proven, found.bound, found.search) == (False, -np.inf, "local")
-    return is_as_good(found, best)
+    return finds_winner(seed, 8, enumerated(seed, 8))
 
 
 def test_it_finds_the_winner_of_a_few_hard_problems():
@@ -70,7 +65,7 @@ def test_it_serves_every_kind_of_selection(criterion, sets, options):
     best, found = (
         gj.select(model, criterion, sets, search=how, **options) for how in ("exhaustive", "local")
     )
-    assert found.selected == best.selected
+    assert (found.selected, found.bound, found.search) == (best.selected, -np.inf, "local")
     assert found.score == pytest.approx(best.score, rel=1e-8)
 
 
