@@ -66,9 +66,7 @@ def show(rows):
 def main():
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     known = ", ".join(NAMES + LONG)
-    parser.add_argument(
-        "names", nargs="*", metavar="NAME", help=f"any of {known}; all but the long by default"
-    )
+    parser.add_argument("names", nargs="*", metavar="NAME", help=f"any of {known}; by default all short ones")
     parser.add_argument(
         "--quick", action="store_true", help="small sizes, to see that it runs; the ratios mean little"
     )

@@ -35,20 +35,16 @@ def in_turns(functions, rounds, stretch=1.0):
     return [statistics.median(column) for column in zip(*times, strict=True)]
 
 
-def result(
-    case, baseline, baseline_seconds_per_unit, seconds_per_unit, unit, compile_seconds, check, units=0
-):
-    """One row of the report. With the ``units`` of one call, it gives the ratio of a first call too."""
-    first = units and {
-        "first_call_ratio": baseline_seconds_per_unit / (seconds_per_unit + compile_seconds / units)
-    }
-    return (first or {}) | {
+def result(case, baseline, theirs, ours, unit, compiling, check, units=0):
+    """One row of the report, from seconds per unit. With a call's ``units``, it rates a first call too."""
+    return {
         "case": case,
         "baseline": baseline,
-        "baseline_seconds_per_unit": baseline_seconds_per_unit,
-        "seconds_per_unit": seconds_per_unit,
+        "baseline_seconds_per_unit": theirs,
+        "seconds_per_unit": ours,
         "unit": unit,
-        "ratio": baseline_seconds_per_unit / seconds_per_unit,
-        "compile_seconds": compile_seconds,
+        "ratio": theirs / ours,
+        **({"first_call_ratio": theirs / (ours + compiling / units)} if units else {}),
+        "compile_seconds": compiling,
         "check": check,
     }
