@@ -9,6 +9,7 @@ from gmmjax.choices.user_code import explained
 from gmmjax.criteria.base import Context, Criterion, Rule
 from gmmjax.engine.arrays import Array
 from gmmjax.engine.records import SetFit, for_each_set
+from gmmjax.engine.runtime.kernel_cache import call_user
 from gmmjax.engine.subsets.shortlist import Scorer
 from gmmjax.errors import InputError
 
@@ -18,6 +19,7 @@ class FunctionCriterion(Criterion):
     """Scores a set by ``function(fit)``, where ``fit`` is its :class:`SetFit`."""
 
     function: Callable[[SetFit], Array]
+    _user_functions = ("function",)
 
     _scores_cheaply = True
 
@@ -31,7 +33,7 @@ class FunctionCriterion(Criterion):
 
     def _score(self, fit: SetFit) -> Array:
         with explained("The criterion"):
-            score = self.function(fit)
+            score = call_user(self.function, fit)
         if score is None or jnp.size(jnp.asarray(score)) != 1:
             got = "None" if score is None else f"shape {jnp.shape(jnp.asarray(score))}"
             raise InputError(

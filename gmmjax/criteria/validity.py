@@ -12,6 +12,7 @@ from gmmjax.criteria.base import Context, Criterion, Rule
 from gmmjax.criteria.penalties import HQIC_CONSTANT, kappa
 from gmmjax.engine.arrays import Array, chi2_quantile, is_traced, namespace
 from gmmjax.engine.records import SetFit
+from gmmjax.engine.runtime.kernel_cache import call_user
 from gmmjax.engine.subsets.shortlist import Scorer
 from gmmjax.errors import InputError
 from gmmjax.models.base import Names
@@ -99,6 +100,7 @@ class MSC(_WithBonus):
     """
 
     bonus: Callable[[Any, Any], Any]
+    _user_functions = ("bonus",)
 
     _scores_in_numpy, _scores_cheaply = False, True
 
@@ -108,7 +110,9 @@ class MSC(_WithBonus):
 
     def _for(self, names: Names, nobs: int) -> Criterion:
         with explained("The bonus"):
-            values = [self.bonus(df, nobs) for df in range(len(names.moments) - len(names.params) + 1)]
+            values = [
+                call_user(self.bonus, df, nobs) for df in range(len(names.moments) - len(names.params) + 1)
+            ]
             if is_traced(values):
                 return self
         if np.ndim(values) != 1 or not np.isfinite(np.array(values, float)).all():
@@ -116,7 +120,7 @@ class MSC(_WithBonus):
         return _TabulatedBonus(tuple(map(float, values)))
 
     def _bonus(self, restrictions: Array, nobs: Array) -> Array:
-        return self.bonus(restrictions, nobs)
+        return call_user(self.bonus, restrictions, nobs)
 
 
 @dataclass(frozen=True)
@@ -131,13 +135,14 @@ class _TabulatedBonus(_WithBonus):
 @dataclass(frozen=True)
 class _Testing(Validity):
     level: Any = 0.05
+    _user_functions = ("level",)
 
     def __post_init__(self) -> None:
         if not callable(self.level):
             probability("level", self.level)
 
     def _for(self, names: Names, nobs: int) -> Criterion:
-        return replace(self, level=float(self.level(int(nobs)))) if callable(self.level) else self
+        return replace(self, level=float(call_user(self.level, int(nobs)))) if callable(self.level) else self
 
     def _bind(self, context: Context) -> Rule:
         problem = context.problem

@@ -12,6 +12,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from gmmjax.engine.runtime.memo import one_call
+from gmmjax.engine.runtime.settings import usual_settings
+
 Array: TypeAlias = jax.Array | np.ndarray
 #: One number, which may be traced, or an array of them.
 Numeric: TypeAlias = Array | np.number | float
@@ -22,11 +25,11 @@ T = TypeVar("T")
 
 
 def in_float64(function: Callable[P, T]) -> Callable[P, T]:
-    """Run a host function with 64-bit JAX, leaving the caller's setting alone."""
+    """Run a host function with 64-bit JAX and the usual settings, leaving the caller's own alone."""
 
     @functools.wraps(function)
     def wrapper(*args: P.args, **kwargs: P.kwargs) -> T:
-        with jax.enable_x64(True):
+        with jax.enable_x64(True), usual_settings(), one_call():
             return function(*args, **kwargs)
 
     return wrapper

@@ -1,6 +1,6 @@
 """What every model offers the rest of the package."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple, Self
 
@@ -147,6 +147,10 @@ class Model:
         ``layout`` describes the new rows; those with ``layout.present`` at 0 are padding.
         """
         raise NotImplementedError
+
+    def _function_calls(self) -> list[tuple[Callable[..., Any], tuple[Any, ...]]]:
+        """Each function of the user's that the model holds, with arguments on which it can be traced."""
+        return []
 
     def _small_sample(self, method: Method) -> tuple[float, int | None]:
         """The factor on an estimate's covariance, and Student's degrees of freedom if they apply."""

@@ -10,6 +10,7 @@ from gmmjax.choices.user_code import explained
 from gmmjax.engine.arrays import Array
 from gmmjax.engine.records import Status, first_failure
 from gmmjax.errors import InputError, counted
+from gmmjax.models.base import Model
 from gmmjax.procedures.base import Outcome, Procedure, Workspace
 
 
@@ -25,14 +26,19 @@ class Custom(Procedure):
     """
 
     function: Callable[[Any], Any]
+    _user_functions = ("function",)
 
     def __post_init__(self) -> None:
         if not callable(self.function):
             raise InputError(f"Custom takes a function of the model, not {self.function!r}.")
 
-    def _run(self, work: Workspace) -> Outcome:
+    def _applied(self, model: Model) -> Any:
+        # Not by ``call_user``: the model may close over values of the draw, so a study's trial traces this.
         with explained("The procedure's function"):
-            result = self.function(work.model)
+            return self.function(model)
+
+    def _run(self, work: Workspace) -> Outcome:
+        result = self._applied(work.model)
         has_measures = isinstance(result, tuple) and len(result) == 2 and isinstance(result[1], dict)
         estimates, given = result if has_measures else (result, {})
         p = len(work.model._names.params)

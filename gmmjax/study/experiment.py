@@ -1,7 +1,7 @@
 """One replication at one grid point: draw a model, and apply every procedure to it."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import jax
@@ -11,6 +11,8 @@ import numpy as np
 from gmmjax.choices.user_code import explained
 from gmmjax.engine.arrays import Array, cast_floats, is_traced
 from gmmjax.engine.records import Status
+from gmmjax.engine.runtime.contents import UNREAD
+from gmmjax.engine.runtime.kernel_cache import call_user
 from gmmjax.engine.runtime.tuning import Tuning
 from gmmjax.errors import InputError, quoted
 from gmmjax.models.base import Model
@@ -28,13 +30,14 @@ _PROCEDURE_STREAM = 2**32 - 1
 
 @dataclass(frozen=True, eq=False)
 class Experiment:
-    """What a study repeats."""
+    """What a study repeats. A kernel is keyed on the traces of the draw and the truth, from its trial."""
 
-    draw: Callable[..., Model]
+    draw: Callable[..., Model] = field(metadata=UNREAD)
     procedures: dict[str, Procedure]
-    truth: Any = None
+    truth: Any = field(default=None, metadata=UNREAD)
     measures: Callable[[dict[str, Outcome]], Mapping[str, Array]] | None = None
     precision: str = "float64"
+    _user_functions = ("measures",)
 
     def model(self, key: Array, data: tuple[Any, ...], point: GridPoint) -> Model:
         """``data`` are arguments that ``draw`` takes after the key."""
@@ -91,16 +94,16 @@ class Experiment:
         for outcome in outcomes.values():
             _check_names(outcome.measures, {*FIELDS, *RESERVED, "point", *point, *_STANDARD_MEASURES})
         return {
-            (name, field): value
+            (name, column): value
             for name, outcome in outcomes.items()
-            for field, value in _fields(outcome).items()
+            for column, value in _fields(outcome).items()
         }
 
     def _own_measures(self, outcomes: dict[str, Outcome]) -> TracedColumns:
         """NaN wherever a procedure failed, so that the measures all rest on the same replications."""
         assert self.measures is not None
         with explained("The measures function"):
-            values = self.measures(outcomes)
+            values = call_user(self.measures, outcomes)
         if not isinstance(values, Mapping) or not values or any(np.shape(value) for value in values.values()):
             raise InputError("The measures function must return a dict with one number for each name.")
         _check_names(values, {"failures"})

@@ -1,6 +1,7 @@
 """A study's grid: its points, their labels, and which of them can share a compilation."""
 
 import inspect
+import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from itertools import product
 from numbers import Real
@@ -8,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gmmjax.engine.runtime.content_hash import describe, without_addresses
+from gmmjax.engine.runtime.contents import Contents
 from gmmjax.errors import InputError, quoted
 
 GridPoint = dict[str, Any]
@@ -34,6 +35,10 @@ class Group(NamedTuple):
     fixed: GridPoint
     #: Each traced axis, with a first dimension that runs over the points.
     traced: dict[str, np.ndarray]
+
+    @property
+    def first_point(self) -> GridPoint:
+        return {name: values[0] for name, values in self.traced.items()}
 
 
 def points_of(grid: Any) -> list[GridPoint]:
@@ -93,6 +98,10 @@ def label(value: Any) -> Any:
     return getattr(value, "__name__", None) or without_addresses(repr(value))
 
 
+def without_addresses(text: str) -> str:
+    return re.sub(r"( at )?0x[0-9a-fA-F]+", "", text)
+
+
 def numeric_axes(points: Sequence[GridPoint]) -> list[str]:
     """The axes that vary, and hold numbers or arrays of one shape."""
 
@@ -113,7 +122,7 @@ def groups_of(points: Sequence[GridPoint], traced: Sequence[str]) -> list[Group]
 
     def identity(value: Any) -> Any:
         plain = isinstance(value, bool | int | float | str | np.ndarray | list | tuple | dict)
-        return describe(value) if plain else id(value)
+        return Contents(value).key if plain else id(value)
 
     members: dict[Any, list[int]] = {}
     for number, point in enumerate(points):

@@ -2,7 +2,7 @@
 
 from collections import OrderedDict
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -12,6 +12,7 @@ import numpy as np
 from jax import lax
 
 from gmmjax.engine.arrays import Array
+from gmmjax.engine.runtime.contents import UNREAD, Key
 from gmmjax.engine.runtime.tuning import Tuning
 from gmmjax.study.experiment import Columns, Experiment, TracedColumns
 from gmmjax.study.grid import GridPoint
@@ -41,10 +42,10 @@ class Replicator:
     """
 
     experiment: Experiment
-    fixed: GridPoint
+    fixed: GridPoint = field(metadata=UNREAD)
     tuning: Tuning
-    #: Stands for what the user's functions compute, so that an edit to them compiles anew.
-    traced_design: str
+    #: The axes in ``fixed`` and the traces of the trial, so that an edit to the design compiles anew.
+    design: tuple[str | Key, ...]
     block: int = 1
     point_block: int = 1
     most_blocks: int = 1

@@ -1,27 +1,25 @@
-"""A trial of the experiment, which finds its faults early and settles how it is batched."""
+"""Settle how a study is batched: which axes are traced, and the size of a block."""
 
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
 from gmmjax.choices.compute import Compute
-from gmmjax.engine.runtime.content_hash import describe, digest, without_addresses
+from gmmjax.engine.runtime.contents import Contents
 from gmmjax.engine.runtime.devices import worker_count
-from gmmjax.engine.runtime.memo import Memo
-from gmmjax.engine.runtime.tuning import Tuning, work_of
+from gmmjax.engine.runtime.kernel_cache import KernelCache, UserCall
+from gmmjax.engine.runtime.traces import Trace
+from gmmjax.engine.runtime.tuning import Tuning
 from gmmjax.models.base import Names
-from gmmjax.models.linear.model import LinearIV
 from gmmjax.study.experiment import Experiment
 from gmmjax.study.footprint import Footprint, footprint
 from gmmjax.study.grid import GridPoint, Group, groups_of, numeric_axes
 from gmmjax.study.kernel import Replicator, StudyInputs, seed_data
-from gmmjax.study.tracing import constants
+from gmmjax.study.trial import Trial, trial_of
 
-_footprints: Memo[Footprint] = Memo()
+_footprints: KernelCache[Footprint] = KernelCache()
 
 
 class GridGroup(NamedTuple):
@@ -31,6 +29,10 @@ class GridGroup(NamedTuple):
     names: Names
     kernel: Replicator
     inputs: StudyInputs
+    #: For the draw, the truth, the measures and each procedure: the trace of each call to a user's function.
+    #: A subject is absent if its calls are not all known.
+    traces: dict[str, dict[str, Trace]]
+    is_grouped: bool
 
 
 def prepare(
@@ -52,7 +54,7 @@ def prepare(
 
     def can_draw(axis: str) -> bool:
         try:
-            _trace_design(experiment, groups_of(points[:1], [axis])[0], data)
+            trial_of(experiment, groups_of(points[:1], [axis])[0], data)
         except Exception:
             return False
         return True
@@ -72,17 +74,16 @@ def _prepare(
     experiment: Experiment, group: Group, data: tuple[Any, ...], reps: int, seed: int, compute: Compute
 ) -> GridGroup:
     n_points = len(group.numbers)
-    trial = _trace_design(experiment, group, data)
+    trial = trial_of(experiment, group, data)
     tuning = Tuning.of(replace(compute, block_size=None), repeats=reps * n_points)
-    kernel = Replicator(experiment, group.fixed, tuning, trial.digest)
+    keys = (trace.key for trace in (*trial.draw, trial.truth, *trial.custom.values()))
+    kernel = Replicator(experiment, group.fixed, tuning, (*group.fixed, *keys))
     inputs = StudyInputs(seed_data(seed), data, group.traced)
-
-    def measure() -> Footprint:
-        point = _first_point(group)
-        jaxpr = jax.make_jaxpr(kernel.at_point)(inputs, 0, point).jaxpr
-        return footprint(jaxpr, len(point))
-
-    size = _footprints.get(describe(kernel), measure)
+    size, calls = _footprints.get(
+        kernel.at_point,
+        (inputs, 0, group.first_point),
+        lambda traced: footprint(traced.jaxpr.jaxpr, len(group.traced)),
+    )
     point_block = (
         tuning.points(n_points, size.largest_own, size.total_shared / size.total_own) if group.traced else 1
     )
@@ -101,40 +102,20 @@ def _prepare(
         point_block=point_block,
         most_blocks=most_blocks,
     )
-    return GridGroup(group.numbers, trial.names, kernel, inputs)
+    return GridGroup(
+        group.numbers, trial.names, kernel, inputs, _traces(experiment, trial, calls), trial.is_grouped
+    )
 
 
-class _Trial(NamedTuple):
-    names: Names
-    #: How many sets a replication fits, and roughly what that costs.
-    n_sets: int
-    work: float
-    #: Stands for what the draw and the truth compute.
-    digest: str
-
-
-def _trace_design(experiment: Experiment, group: Group, data: tuple[Any, ...]) -> _Trial:
-    trials = []
-
-    def design(seed: jax.Array, data: tuple[Any, ...], traced: GridPoint) -> Any:
-        point, procedures = group.fixed | traced, experiment.procedures.values()
-        model = experiment.model(jax.random.wrap_key_data(seed, impl="threefry2x32"), data, point)
-        searches = {
-            (request.method, request.space) for item in procedures for request in item._requests(model)
-        }
-        n_sets = sum(space.n_sets for _, space in searches) + len(procedures)
-        iterative = not isinstance(model, LinearIV) or any(method.iterates for method, _ in searches)
-        work = work_of(len(procedures), len(model.moment_names), iterative) + sum(
-            work_of(space.n_sets, space.width, iterative, swept=method.is_k_class and space.listed is None)
-            for method, space in searches
-        )
-        trials.append(_Trial(model._names, n_sets, work, describe(model._flatten()[1])))
-        return [jnp.asarray(leaf) for leaf in jax.tree.leaves(model)], experiment.true_params(model, point)
-
-    trace = jax.make_jaxpr(design)(seed_data(0), data, _first_point(group))
-    content = (without_addresses(str(trace)), list(constants(trace)), trials[0].digest)
-    return trials[0]._replace(digest=digest(describe(content).encode()))
-
-
-def _first_point(group: Group) -> GridPoint:
-    return {name: values[0] for name, values in group.traced.items()}
+def _traces(experiment: Experiment, trial: Trial, calls: list[UserCall]) -> dict[str, dict[str, Trace]]:
+    traces = {"draw": {str(i): trace for i, trace in enumerate(trial.draw)}, "truth": {"": trial.truth}}
+    holders = {f"procedure {name}": procedure for name, procedure in experiment.procedures.items()}
+    for subject, holder in (holders | {"measures": replace(experiment, procedures={})}).items():
+        contents = Contents(holder)
+        own = [call for call in calls if call.function in contents.functions]
+        if contents.is_complete and {call.function for call in own} == set(contents.functions):
+            traces[subject] = {
+                f"{contents.functions.index(call.function)} {call.arguments.digest[:16]}": call.trace
+                for call in own
+            }
+    return traces | {f"procedure {name}": {"": trace} for name, trace in trial.custom.items()}

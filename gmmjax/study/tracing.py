@@ -1,13 +1,11 @@
 """What the trace of a draw shows about where its randomness comes from."""
 
 import warnings
-from collections.abc import Iterator
 from typing import Any
 
 import jax
-from jax.extend.core import Literal
 
-from gmmjax.engine.runtime.content_hash import describe
+from gmmjax.engine.runtime.traces import Trace
 from gmmjax.errors import InputError
 from gmmjax.study.experiment import Experiment
 from gmmjax.study.grid import GridPoint
@@ -35,7 +33,7 @@ def check_randomness(experiment: Experiment, point: GridPoint) -> None:
         raise InputError(
             f"The draw function passes its key to something that cannot take it. {_REMEDY}"
         ) from error
-    if describe(list(constants(first))) != describe(list(constants(second))):
+    if Trace(first).key.digest != Trace(second).key.digest:
         raise InputError(
             "The draw function gives other numbers each time it is called with the same key, and a study "
             f"would repeat the first ones. {_REMEDY} Make fixed regressors outside the function."
@@ -44,18 +42,6 @@ def check_randomness(experiment: Experiment, point: GridPoint) -> None:
         warnings.warn(
             f"The draw function ignores its key, so every replication is the same. {_REMEDY}", stacklevel=4
         )
-
-
-def constants(value: Any) -> Iterator[Any]:
-    """The numbers and arrays that a trace holds, those of the functions that it calls included."""
-    if isinstance(value, tuple | list):
-        for item in value:
-            yield from constants(item)
-    elif hasattr(value, "eqns"):
-        yield from getattr(value, "consts", ())
-        for equation in value.eqns:
-            yield from (var.val for var in equation.invars if isinstance(var, Literal))
-            yield from constants(list(equation.params.values()))
 
 
 def _reads_its_input(jaxpr: Any) -> bool:

@@ -47,6 +47,7 @@ class FMSC(Criterion):
 
     target: str | Callable[[Any], Any]
     valid: Any
+    _user_functions = ("target",)
 
     #: Whether Omega is taken at the valid estimate instead of the one on all moments.
     _omega_at_valid: ClassVar[bool] = False

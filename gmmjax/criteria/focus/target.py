@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from gmmjax.choices.user_code import explained
 from gmmjax.engine.arrays import Array
 from gmmjax.engine.problem import Problem
+from gmmjax.engine.runtime.kernel_cache import call_user
 from gmmjax.errors import InputError, unknown_name
 from gmmjax.models.base import Names
 
@@ -19,6 +20,7 @@ class Target:
     """A parameter's name, or a JAX function of the parameters."""
 
     given: str | Callable[[Any], Any]
+    _user_functions = ("given",)
 
     def __post_init__(self) -> None:
         if not isinstance(self.given, str) and not callable(self.given):
@@ -40,7 +42,7 @@ class Target:
             return coefficients[known.index(self.given)]
         try:
             with explained("The target"):
-                value = self.given(names.structured(coefficients))
+                value = call_user(self.given, names.structured(coefficients))
         except KeyError as error:
             raise unknown_name("parameter in the target", error.args[0], known) from error
         if len(leaves := jax.tree.leaves(value)) != 1 or jnp.size(leaves[0]) != 1:

@@ -4,6 +4,7 @@ import os
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
+from functools import partial
 from itertools import zip_longest
 from operator import itemgetter
 from typing import Any
@@ -14,9 +15,8 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from gmmjax.choices.compute import Compute
 from gmmjax.engine.arrays import in_float64, is_traced
-from gmmjax.engine.runtime.content_hash import describe
+from gmmjax.engine.runtime.kernel_cache import KernelCache
 from gmmjax.engine.runtime.lapack import lowered_in_small_batches
-from gmmjax.engine.runtime.memo import Memo
 from gmmjax.engine.runtime.tuning import compiler_options
 from gmmjax.errors import InputError, Option
 
@@ -24,7 +24,7 @@ from gmmjax.errors import InputError, Option
 #: One with a true attribute ``fast_compile`` is compiled without optimisation, and runs more slowly.
 Kernel = Callable[[Any, Any], Any]
 
-_executables: Memo[Any] = Memo()
+_executables: KernelCache[Any] = KernelCache()
 
 
 def chosen_devices(compute: Compute) -> list[Any]:
@@ -67,9 +67,8 @@ def run_tasks(kernel: Kernel, shared: Any, tasks: Sequence[Any], compute: Comput
 
 
 def _run_threaded(kernel: Kernel, shared: Any, tasks: Sequence[Any], workers: int) -> Iterator[Any]:
-    with jax.enable_x64(True):
-        executable = _executable(kernel, shared, tasks[0], None)
-        shared = jax.device_put(shared)
+    executable = in_float64(_executable)(kernel, shared, tasks[0], None)
+    shared = in_float64(jax.device_put)(jax.tree.leaves(shared))
     run = in_float64(lambda task: jax.device_get(executable(shared, task)))
     pool = ThreadPoolExecutor(workers)
     try:
@@ -123,48 +122,37 @@ def _place(tree: Any, mesh: Mesh, spec: PartitionSpec) -> Any:
     return jax.tree.map(place, tree)
 
 
-def _executable(kernel: Kernel, shared: Any, task: Any, mesh: Mesh | None) -> Any:
-    leaves, structure = jax.tree.flatten((shared, task))
-    if is_traced(leaves):
+def _executable(kernel: Kernel, shared: Any, task: Any, mesh: Mesh | None) -> Kernel:
+    if is_traced(shared, task):
         raise InputError(
             "This function needs real data, so it cannot run under jax.jit or inside a study. In a study, "
             "use the procedures Estimate, Select and Average."
         )
-    key = (describe((kernel, _static_parts(structure))), structure, tuple(map(jax.typeof, leaves)), mesh)
-    return _executables.get(key, lambda: _compile(kernel, shared, task, mesh))
-
-
-def _static_parts(structure: Any) -> list[Any]:
-    return [structure.node_data(), *map(_static_parts, structure.children())]
+    fast = getattr(kernel, "fast_compile", False)
+    compiled, _ = _executables.get(
+        kernel, (shared, task), partial(_compile, fast), partial(program, mesh=mesh), (mesh, fast)
+    )
+    return lambda shared, task: compiled(jax.tree.leaves(shared), jax.tree.leaves(task))
 
 
 def program(kernel: Kernel, mesh: Mesh | None = None) -> Any:
     """The kernel as a jitted function. With a mesh, the tasks have a first axis that runs over devices."""
+    if mesh is None:
+        return jax.jit(lambda shared, task: kernel(shared, task))
 
-    # A new function each time, because JAX would reuse its trace of a kernel that it has seen.
     def run(shared: Any, task: Any) -> Any:
-        # GPUs would otherwise multiply float32 matrices with 10-bit mantissas.
-        with jax.default_matmul_precision("highest"):
-            if mesh is None:
-                return kernel(shared, task)
-            result = kernel(shared, jax.tree.map(lambda values: values[0], task))
-            return jax.tree.map(lambda values: jax.numpy.asarray(values)[None], result)
+        result = kernel(shared, jax.tree.map(lambda values: values[0], task))
+        return jax.tree.map(lambda values: jax.numpy.asarray(values)[None], result)
 
-    function: Any = run
-    if mesh is not None:
-        spec = PartitionSpec("tasks")
-        function = jax.shard_map(
-            run, mesh=mesh, in_specs=(PartitionSpec(), spec), out_specs=spec, check_vma=False
-        )
-    return jax.jit(function)
+    spec = PartitionSpec("tasks")
+    return jax.jit(
+        jax.shard_map(run, mesh=mesh, in_specs=(PartitionSpec(), spec), out_specs=spec, check_vma=False)
+    )
 
 
-def _compile(kernel: Kernel, shared: Any, task: Any, mesh: Mesh | None) -> Any:
-    traced = program(kernel, mesh).trace(shared, task)
+def _compile(fast: bool, traced: Any) -> Any:
     lowered = lowered_in_small_batches(traced) if jax.default_backend() == "cpu" else traced.lower()
     try:
-        return lowered.compile(
-            compiler_options(jax.default_backend(), getattr(kernel, "fast_compile", False))
-        )
+        return lowered.compile(compiler_options(jax.default_backend(), fast))
     except jax.errors.JaxRuntimeError:
         return lowered.compile()

@@ -82,7 +82,7 @@ def time_order(layout: Layout, n: int) -> np.ndarray:
 
 
 def _integers(key: Array, count: int, below: int) -> Array:
-    # One 64-bit draw each; ``randint`` takes two, and three divisions.
+    # Faster than ``randint``, which makes two draws and three divisions for each integer.
     return (jax.random.uniform(key, (count,), jnp.float64) * below).astype(jnp.int32)
 
 

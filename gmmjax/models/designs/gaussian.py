@@ -1,7 +1,7 @@
 """A ready Monte Carlo design: linear IV with jointly normal data."""
 
 from dataclasses import KW_ONLY, dataclass, fields, replace
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -140,7 +140,7 @@ class _GaussianDraw(LinearIV):
 
     @property
     def nobs(self) -> int:
-        return self._n if is_traced(self._n) else int(self._n)
+        return cast(int, self._n) if is_traced(self._n) else int(self._n)
 
     @property
     def _columns(self) -> Columns:  # type: ignore[override]

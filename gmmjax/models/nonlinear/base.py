@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Self, cast
 
+import jax.numpy as jnp
 import numpy as np
 
 from gmmjax.choices.estimators import first_weight_of
@@ -143,6 +144,9 @@ class NonlinearModel(Model):
 
     def _fit_one_set(self, mask: np.ndarray, method: Method) -> Estimates:
         return fit_one_set(self._problem(method), self._names, mask)
+
+    def _function_calls(self) -> list[tuple[Callable[..., Any], tuple[Any, ...]]]:
+        return [(self._function, (jnp.asarray(self._starts)[:, 0], self._data))]
 
     def _resampled(self, rows: Array, layout: Layout) -> Self:
         if not self._row_wise:

@@ -13,6 +13,7 @@ from jax.extend import core
 
 from gmmjax.choices.user_code import explained
 from gmmjax.engine.arrays import Array, is_traced
+from gmmjax.engine.runtime.kernel_cache import call_user
 from gmmjax.errors import GmmjaxError, InputError, counted
 from gmmjax.models.nonlinear.function_data import AbsentColumnError, Data, Reads
 from gmmjax.models.nonlinear.parameters import Structure
@@ -40,6 +41,7 @@ class UserFunction:
     columns: tuple[str, ...]
     #: As in ``UserData``.
     packing: Any
+    _user_functions = ("function",)
 
     @property
     def title(self) -> str:
@@ -112,11 +114,11 @@ class UserFunction:
             )
 
     def _returned(self, theta: Array, data: tuple[Array, ...], reads: Reads | None = None) -> Any:
-        if self.packing is not None:
-            return self.function(self.structure.build(theta), jax.tree.unflatten(self.packing, data))
-        return self.function(
-            self.structure.build(theta), Data(dict(zip(self.columns, data, strict=True)), reads)
-        )
+        if self.packing is None:
+            given = Data(dict(zip(self.columns, data, strict=True)), reads)
+        else:
+            given = jax.tree.unflatten(self.packing, data)
+        return call_user(self.function, self.structure.build(theta), given)
 
     def _stacked(self, returned: Any) -> Array:
         if isinstance(returned, Mapping | tuple | list):

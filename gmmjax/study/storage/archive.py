@@ -13,7 +13,7 @@ from gmmjax.data.writing import PathLike, replacing
 from gmmjax.errors import StorageError
 
 #: The newest version of each format that this release writes. Every earlier one must stay readable.
-VERSIONS = {"study": 1, "checkpoint": 1}
+VERSIONS = {"study": 1, "checkpoint": 2}
 
 
 class DamagedFile(StorageError):

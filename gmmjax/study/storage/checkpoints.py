@@ -3,28 +3,26 @@
 import warnings
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import NamedTuple
 
 import jax
 import numpy as np
 
 from gmmjax.data.writing import PathLike, check_writable
-from gmmjax.engine.runtime.content_hash import digest
-from gmmjax.errors import InputError, StorageError
+from gmmjax.engine.runtime.contents import digest
+from gmmjax.errors import InputError, StorageError, counted
 from gmmjax.study.experiment import Columns, Experiment
 from gmmjax.study.grid import GridPoint
 from gmmjax.study.kernel import Span
 from gmmjax.study.preparation import GridGroup
 from gmmjax.study.storage.archive import DamagedFile, read_archive, write_archive
-from gmmjax.study.storage.fingerprint import Header, change, disagreement, fingerprint, is_certain
-
-_MOST_RUN_AGAIN = 1000
-
-
-class _Part(NamedTuple):
-    header: Header
-    span: Span
-    columns: Columns
+from gmmjax.study.storage.fingerprint import (
+    Header,
+    change_of_code,
+    change_of_setting,
+    fingerprint,
+    group_header,
+)
+from gmmjax.study.storage.replay import Part, disagreement
 
 
 class Checkpoint:
@@ -35,6 +33,7 @@ class Checkpoint:
     ) -> None:
         self.folder = Path(folder).expanduser()
         self._study = fingerprint(experiment, points, seed)
+        self._headers: dict[tuple[int, ...], Header] = {}
         try:
             self.folder.mkdir(parents=True, exist_ok=True)
         except OSError as error:
@@ -46,30 +45,29 @@ class Checkpoint:
         self.traced: list[str] | None = self._parts[0].header["traced"] if self._parts else None
 
     def claim(self, groups: Sequence[GridGroup]) -> None:
-        """Refuse the folder if the facts show that a stored part belongs to none of these groups."""
-        by_points = {group.numbers: group for group in groups}
+        """Refuse the folder if the headers show that a stored part belongs to none of these groups."""
+        self._headers = {group.numbers: self._study | group_header(group) for group in groups}
         for part in self._parts:
-            group = by_points.get(tuple(part.header["points"]))
-            cause = change(part.header, self._header(group) if group else self._study | {"trace": ""})
-            if cause or not group:
+            header = self._headers.get(tuple(part.header["points"]))
+            cause = change_of_code(part.header, header or self._study)
+            if cause or not header:
                 raise self._refusal(cause or "the design (draw) or the grid has changed")
 
     def parts(self, group: GridGroup, reps: int, run: Callable[[Span], Columns]) -> dict[Span, Columns]:
-        """Hand over the group's stored parts that fit in ``reps``. ``run`` checks those in doubt."""
+        """Hand over the group's stored parts that fit in ``reps``, once ``run`` has reproduced some."""
         mine = [part for part in self._parts if tuple(part.header["points"]) == group.numbers]
         self._parts = [part for part in self._parts if tuple(part.header["points"]) != group.numbers]
         found: dict[Span, Columns] = {}
-        doubtful: dict[tuple[str, ...], _Part] = {}
+        by_origin: dict[str, list[Part]] = {}
         reached = 0
         for part in sorted(mine, key=lambda part: (part.span.start, -part.span.stop)):
-            if not is_certain(part.header, self._header(group)):
-                doubtful.setdefault(tuple(part.header[key] for key in ("releases", "exact", "trace")), part)
+            by_origin.setdefault(repr((part.header["releases"], part.header.get("traces"))), []).append(part)
             if reached <= part.span.start and part.span.stop <= reps:
                 found[part.span], reached = part.columns, part.span.stop
         if jax.process_count() > 1:
-            _require_same_on_every_host([*found, *(part.span for part in doubtful.values())])
-        for part in doubtful.values():
-            self._confirm(part, group, run)
+            _require_same_on_every_host(sorted(part.span for part in mine))
+        for parts in by_origin.values():
+            self._confirm(parts, group, run)
         if sum(span.stop - span.start for span in found) < reps:
             check_writable(self.folder / "part.npz")
         return found
@@ -77,7 +75,11 @@ class Checkpoint:
     def write(self, group: GridGroup, part: Span, columns: Columns) -> None:
         if jax.process_index():
             return
-        header = self._header(group) | {"start": part.start, "stop": part.stop, "columns": list(columns)}
+        header = self._headers[group.numbers] | {
+            "start": part.start,
+            "stop": part.stop,
+            "columns": list(columns),
+        }
         path = self.folder / f"part-{group.numbers[0]}-{part.start}-{part.stop}.npz"
         try:
             write_archive(path, "checkpoint", header, list(columns.values()))
@@ -88,37 +90,31 @@ class Checkpoint:
     def advice(self) -> str:
         return f"The finished work is in {str(self.folder)!r}; run the same study again to resume."
 
-    def _header(self, group: GridGroup) -> Header:
-        layout = {"points": group.numbers, "traced": list(group.inputs.points)}
-        return self._study | layout | {"trace": group.kernel.traced_design}
-
-    def _read(self, path: Path) -> _Part | None:
+    def _read(self, path: Path) -> Part | None:
         try:
             header, arrays = read_archive(path, "checkpoint")
         except DamagedFile as error:
             warnings.warn(f"{error} Its replications will be run again.", stacklevel=2)
             return None
-        if cause := change(header, self._study):
+        if cause := change_of_setting(header, self._study):
             raise self._refusal(cause)
         columns = dict(zip(map(tuple, header["columns"]), arrays, strict=True))
-        return _Part(header, Span(header["start"], header["stop"]), columns)
+        return Part(header, Span(header["start"], header["stop"]), columns)
 
-    def _confirm(self, part: _Part, group: GridGroup, run: Callable[[Span], Columns]) -> None:
-        header, span, stored = part
-        if group.kernel.experiment.measures is None:
-            span = Span(span.start, min(span.stop, span.start + _MOST_RUN_AGAIN))
-            stored = {name: values[:_MOST_RUN_AGAIN] for name, values in stored.items()}
-        if (symptom := disagreement(stored, run(span), header["precision"])) is None:
+    def _confirm(self, parts: list[Part], group: GridGroup, run: Callable[[Span], Columns]) -> None:
+        if (found := disagreement(parts, group, self._headers[group.numbers], run)) is None:
             return
-        before, now = header["releases"], self._study["releases"]
-        if before == now:
-            raise self._refusal(symptom)
-        if change(header, self._header(group), any_release=True):
-            raise self._refusal(f"{symptom}. It was written with {before}, and this is {now}")
+        before, now = parts[0].header["releases"], self._study["releases"]
+        if not found.is_from_upgrade:
+            raise self._refusal(
+                found.symptom + f". It was written with {before}, and this is {now}" * (before != now)
+            )
+        count = sum(part.span.stop - part.span.start for part in parts)
         warnings.warn(
-            f"The checkpoint in {str(self.folder)!r} was written with {before}. The study's code is "
-            f"unchanged, but with {now}, {symptom}. The stored replications are kept; use another folder to "
-            "run them again.",
+            f"The checkpoint in {str(self.folder)!r} holds {counted(count, 'replication')} from {before}. No "
+            f"change to the study was found, but with {now}, {found.symptom}. The stored replications are "
+            "kept, so the figures rest on the old results as well as on any new ones. Use another folder to "
+            "run them all again.",
             stacklevel=2,
         )
 

@@ -1,106 +1,103 @@
-"""Whether a stored part belongs to the study at hand.
+"""What a stored part says of its study, and whether that shows the study to have changed.
 
-Three kinds of evidence are weighed. *Facts* are the options, code and variables that the study reads; each
-is compared only under the release that it depends on. The *trace* of the design shows an edit to be harmless.
-Where neither settles it, some stored replications are *run again*.
+The *trace* of a function is what it computes. Equal traces show an edit to be harmless, and unequal ones under
+the same releases show a change. *Facts* are the options and variables in plain sight, which can name it.
 """
 
 from collections.abc import Sequence
 from typing import Any
 
 import jax
-import numpy as np
 
-from gmmjax.engine.runtime.content_hash import PYTHON, describe, digest, facts
+from gmmjax.engine.runtime.contents import digest
+from gmmjax.engine.runtime.traces import Trace
 from gmmjax.errors import quoted
-from gmmjax.study.experiment import Columns, Experiment
+from gmmjax.study.experiment import Experiment
 from gmmjax.study.grid import GridPoint
-from gmmjax.version import __version__
+from gmmjax.study.preparation import GridGroup
+from gmmjax.study.storage.facts import data_text, facts, releases
 
 Header = dict[str, Any]
 
-#: Part of the stored format, so it cannot change.
-_DIGITS = 9
-_SUBJECTS = {
-    "grid": "the grid",
-    "draw": "the design (draw)",
-    "truth": "the truth",
-    "measures": "the measures function",
-}
-#: An optimiser or a near tie may end otherwise on other hardware, so this share of results may differ.
-_STRAYS = 0.01
-_TOLERANCES = {"float64": 1e-6, "float32": 1e-3}
+_DESIGN = {"draw": "the design (draw)", "truth": "the truth", "measures": "the measures function"}
+_SETTINGS = {"seed": "the seed", "precision": "the precision", "partitionable": "jax_threefry_partitionable"}
 
 
 def fingerprint(experiment: Experiment, points: Sequence[GridPoint], seed: int) -> Header:
-    subjects = {
-        "grid": {axis: [point[axis] for point in points] for axis in sorted(points[0])},
-        "draw": experiment.draw,
-        "truth": experiment.truth,
-        "measures": experiment.measures,
-    }
+    """What all the parts of a study share."""
     return {
         "seed": seed,
         "precision": experiment.precision,
-        "releases": f"gmmjax {__version__}, jax {jax.__version__}, {PYTHON}",
-        "exact": digest(describe((subjects, experiment.procedures)).encode()),
-        **{name: _facts(value) for name, value in subjects.items()},
-        "procedures": {name: _facts(procedure) for name, procedure in experiment.procedures.items()},
+        "partitionable": getattr(jax.config, "jax_threefry_partitionable", True),
+        "releases": releases(),
+        "grid": facts({axis: [point[axis] for point in points] for axis in sorted(points[0])}),
+        **{name: facts(getattr(experiment, name)) for name in _DESIGN},
+        "procedures": {name: facts(procedure) for name, procedure in experiment.procedures.items()},
     }
 
 
-def change(before: Header, now: Header, any_release: bool = False) -> str | None:
-    """The first change in words, or ``None``. Without two traces, the design and the truth are left out."""
-    for name in ("seed", "precision"):
-        if before[name] != now[name]:
-            return f"the {name} was {before[name]} and is now {now[name]}"
+def group_header(group: GridGroup) -> Header:
+    """What the parts at one group of grid points add. A callback's trace does not show what it computes."""
+    return {
+        "points": group.numbers,
+        "traced": list(group.inputs.points),
+        "traces": {
+            subject: {call: _digest(trace) for call, trace in calls.items()}
+            for subject, calls in group.traces.items()
+            if not any(trace.has_callback for trace in calls.values())
+        },
+    }
+
+
+def change_of_setting(before: Header, now: Header) -> str | None:
+    """The first change that shows before anything is traced, in words; or ``None``."""
+    for name, words in _SETTINGS.items():
+        if before.get(name, now[name]) != now[name]:
+            return f"{words} was {before[name]} and is now {now[name]}"
     if others := sorted(before["procedures"].keys() ^ now["procedures"].keys()):
         return f"the procedure {quoted(others)} was added or removed"
-    pairs = {
-        words: (before[name], now[name])
-        for name, words in _SUBJECTS.items()
-        if name not in ("draw", "truth") or now.get("trace", before["trace"]) != before["trace"]
-    }
-    pairs |= {
-        f"the procedure {name!r}": (old, now["procedures"][name])
+    detail = _changed_fact(before["grid"], now["grid"])
+    return None if detail is None else f"the grid has changed{detail}"
+
+
+def change_of_code(before: Header, now: Header) -> str | None:
+    """The first change to the design or to a procedure, in words; or ``None``."""
+    subjects = [(name, words, before[name], now[name]) for name, words in _DESIGN.items()]
+    subjects += [
+        (f"procedure {name}", f"the procedure {name!r}", old, now["procedures"][name])
         for name, old in before["procedures"].items()
-    }
-    for subject, (old, new) in pairs.items():
-        for path, (text, release) in old.items():
-            if path in new and new[path][0] != text and (any_release or new[path][1] == release):
-                return f"{subject} has changed{_detail(path, text, new[path][0])}"
+    ]
+    for subject, words, old, new in subjects:
+        same = has_same_trace(before, now, subject)
+        if same:
+            # A procedure's options are not in the traces of its functions.
+            new = {
+                path: fact for path, fact in new.items() if subject not in _DESIGN and not fact.in_function
+            }
+        if (detail := _changed_fact(old, new)) is not None:
+            return f"{words} has changed{detail}"
+        if same is False and before["releases"] == now["releases"]:
+            return f"{words} has changed, in something that it calls or reads"
     return None
 
 
-def is_certain(before: Header, now: Header) -> bool:
-    return all(before[name] == now[name] for name in ("releases", "exact", "trace"))
-
-
-def disagreement(stored: Columns, again: Columns, precision: str) -> str | None:
-    """What comes out otherwise when stored replications are run again, in words; or ``None``."""
-
-    def agrees(old: np.ndarray, new: np.ndarray) -> bool:
-        if old.shape != new.shape:
-            return False
-        typical = np.median(np.abs(old[np.isfinite(old)].astype(float))) if np.isfinite(old).any() else 0
-        tolerance = _TOLERANCES[precision]
-        close = np.isclose(old, new, rtol=tolerance, atol=tolerance * typical + 1e-12, equal_nan=True)
-        return bool(close.reshape(*old.shape[:2], -1).all(2).mean() >= 1 - _STRAYS)
-
-    shared = stored.keys() & again.keys()
-    differing = {name for name in shared if not agrees(stored[name], again[name])} if shared else set(stored)
-    owners = {procedure for procedure, _ in differing}
-    if not differing:
+def has_same_trace(before: Header, now: Header, subject: str) -> bool | None:
+    """``None`` if the two have no call in common, as with the first format, which stored no such traces."""
+    old, new = (header.get("traces", {}).get(subject) for header in (before, now))
+    if old is None or new is None or (old.keys().isdisjoint(new) and (old or new)):
         return None
-    if any(procedure and field == "truth" for procedure, field in differing):
-        return "the truth has changed"
-    if owners != {procedure for procedure, _ in stored}:
-        return f"the procedure {quoted(sorted(owners))} gives other results now"
-    return "the design (draw) or the procedures give other results now"
+    return all(old[call] == new[call] for call in old.keys() & new.keys())
 
 
-def _facts(value: Any) -> dict[str, list[str]]:
-    return {fact.path.lstrip("."): [fact.text, fact.release] for fact in facts(value, "", _DIGITS)}
+def _digest(trace: Trace) -> str:
+    return digest(repr((trace.words, list(map(data_text, trace.numbers)))).encode())
+
+
+def _changed_fact(old: Header, new: Header) -> str | None:
+    for path, (text, under, *_) in old.items():
+        if path in new and new[path].text != text and new[path].releases in ("", under):
+            return _detail(path, text, new[path].text)
+    return None
 
 
 def _detail(path: str, before: str, now: str) -> str:
