@@ -46,7 +46,8 @@ def trial_of(experiment: Experiment, group: Group, data: tuple[Any, ...]) -> Tri
         is_grouped = model._layout.clusters is not None or model._n_absorbed > 0
         trials.append(Trial(model._names, *_size(experiment, model), is_grouped, tuple(own), truth, custom))
         # A function may close over values of the draw, and its own trace does not say which.
-        return jax.tree.flatten(model), [trace.tracers for trace in (truth, *own, *custom.values())]
+        closed_over = [value for trace in (truth, *own, *custom.values()) for value in trace.tracers]
+        return jax.tree.flatten(model), closed_over
 
     draw = trace_of(design, Arguments(*shapes_of((seed_data(0), data, group.first_point))))
     return trials[-1]._replace(draw=(draw, *trials[-1].draw))

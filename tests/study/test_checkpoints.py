@@ -10,14 +10,14 @@ import threading
 import time
 from pathlib import Path
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
 
 import gmmjax as gj
-from gmmjax.engine.runtime import content_hash as identity
 from gmmjax.study import preparation, runner
-from gmmjax.study.storage import archive, fingerprint
+from gmmjax.study.storage import archive, facts, fingerprint
 from tests.study.designs import saved_bytes
 
 SCRIPT = """
@@ -47,6 +47,7 @@ arguments = dict(
     compute=gj.Compute(block_size=4),
 )
 """
+OLDER = f"gmmjax 0.0, jax {jax.__version__}, {facts.PYTHON}"
 WITH_MEASURES = ("seed=3,", "seed=3, measures=lambda o: {'gap': o['first'].params[0] - 0.75},")
 
 
@@ -71,30 +72,32 @@ def folder(tmp_path):
 
 @pytest.fixture
 def computed(monkeypatch):
-    """The replications that are really run."""
-    numbers, run_tasks = [], runner.run_tasks
+    """The replications that are run for the results, and not as a check of stored ones."""
+    numbers, missing_parts = [], runner._missing_parts
 
-    def spy(kernel, shared, tasks, compute):
-        numbers.extend(number for task in tasks for number in range(*task))
-        return run_tasks(kernel, shared, tasks, compute)
+    def spy(*arguments):
+        parts = missing_parts(*arguments)
+        numbers.extend(number for part in parts for number in range(*part))
+        return parts
 
-    monkeypatch.setattr(runner, "run_tasks", spy)
+    monkeypatch.setattr(runner, "_missing_parts", spy)
     return numbers
 
 
-def as_if_written_by(folder, differing, altered=np.array):
-    """Rewrite the headers as another release would have: other traces, bytecode and private classes."""
+def as_if_written_by(folder, releases, altered=np.array):
+    """Rewrite the headers as other releases would have: other traces, bytecode and private classes."""
 
-    def aged(facts):
+    def aged(found):
         return {
-            path: [f"other {text}", "another release"] if release.startswith(differing) else [text, release]
-            for path, (text, release) in facts.items()
+            path: [f"other {text}", "another release", inside] if under else [text, under, inside]
+            for path, (text, under, inside) in found.items()
         }
 
     for path in folder.iterdir():
         header, arrays = archive.read_archive(path, "checkpoint")
-        header |= {"releases": "older ones", "exact": "0", "trace": "0", "draw": aged(header["draw"])}
-        header["procedures"] = {name: aged(facts) for name, facts in header["procedures"].items()}
+        header |= {"releases": releases, "draw": aged(header["draw"])}
+        header["traces"] = {name: dict.fromkeys(calls, "0") for name, calls in header["traces"].items()}
+        header["procedures"] = {name: aged(found) for name, found in header["procedures"].items()}
         archive.write_archive(path, "checkpoint", header, list(map(altered, arrays)))
 
 
@@ -128,7 +131,7 @@ CHANGES = [
     ("= 2.0,", "= 2.5,", r"design \(draw\) has changed \(SCALE was 2 and is now 2.5\)"),
     ("design(8.0)", "design(9.0)", "rare was 8 and is now 9"),
     ("1.0, 20)", "1.001, 20)", r"design \(draw\) has changed in the values of DATA"),
-    ("= 0.25", "= 0.5", "config.slope was 0.25"),
+    ("= 0.25", "= 0.5", r"design \(draw\) has changed, in something that it calls or reads"),
     ("seed=3", "seed=4", "the seed was 3 and is now 4"),
     ("truth=0.5", "truth=0.6", "the truth has changed"),
     ("[0.0, 1.0]", "[0.0, 2.0]", r"the grid has changed \(shift was \[0, 1\]"),
@@ -153,20 +156,21 @@ def test_a_change_is_refused_by_name(old, new, message, folder):
 def test_a_changed_option_of_a_procedure_is_named():
     def stored(procedure):
         experiment = preparation.Experiment(gj.GaussianIV(9, [1]), {"a": procedure})
-        return fingerprint.fingerprint(experiment, [{}], 0) | {"trace": ""}
+        return fingerprint.fingerprint(experiment, [{}], 0)
 
     before = stored(gj.Select("rmsc"))
-    assert fingerprint.change(before, stored(gj.Select(gj.RMSC(), cov=gj.Robust()))) is None
-    assert "criterion.penalty was 'bic'" in fingerprint.change(before, stored(gj.Select(gj.RMSC("aic"))))
+    assert fingerprint.change_of_code(before, stored(gj.Select(gj.RMSC(), cov=gj.Robust()))) is None
+    cause = fingerprint.change_of_code(before, stored(gj.Select(gj.RMSC("aic"))))
+    assert "criterion.penalty was 'bic'" in cause
 
 
 @pytest.mark.slow
-def test_a_changed_file_that_the_draw_reads_is_found_by_running_it_again(folder, tmp_path):
+def test_a_changed_file_that_the_draw_reads_is_refused(folder, tmp_path):
     reads = ("+ DATA", f"+ np.loadtxt({str(tmp_path / 'data')!r})")
     (tmp_path / "data").write_text("0")
     run(folder, reads)
     (tmp_path / "data").write_text("0.001")
-    with pytest.raises(gj.InputError, match=r"design \(draw\) or the procedures give other results"):
+    with pytest.raises(gj.InputError, match=r"design \(draw\) has changed, in something"):
         run(folder, reads)
 
 
@@ -193,20 +197,20 @@ def test_a_harmless_change_resumes(edits, folder):
 @pytest.mark.filterwarnings("error::UserWarning")
 def test_other_releases_resume_and_still_notice_a_change(folder, computed):
     expected = run(folder).summary()
-    as_if_written_by(folder, differing=("gmmjax", "jax", identity.PYTHON))
+    as_if_written_by(folder, OLDER)
     computed.clear()
     pd.testing.assert_frame_equal(run(folder).summary(), expected)
-    assert computed == [0, 1, 2, 3]
+    assert not computed
     with pytest.raises(gj.InputError, match="rare was 8"):
         run(folder, ("design(8.0)", "design(9.0)"))
-    with pytest.raises(gj.InputError, match=r"procedure 'first' gives other results.*written with older"):
+    with pytest.raises(gj.InputError, match=r"procedure 'first' gives other results.*written with gmmjax 0.0"):
         run(folder, ("y[0]", "y[1]"))
 
 
 def test_a_release_that_draws_other_numbers_keeps_the_work_and_says_so(folder):
     run(folder)
-    as_if_written_by(folder, differing=(), altered=lambda values: values[::-1])
-    with pytest.warns(UserWarning, match="code is unchanged.*stored replications are kept"):
+    as_if_written_by(folder, "gmmjax 0.0, jax 0.1, cpython 3.0", altered=lambda values: values[::-1])
+    with pytest.warns(UserWarning, match="No change to the study was found.*stored replications are kept"):
         assert run(folder).reps == 40
 
 
@@ -222,9 +226,9 @@ def test_a_release_that_traces_more_axes_follows_the_stored_grouping(folder, mon
 
 def test_a_newer_format_is_refused(folder, monkeypatch):
     with monkeypatch.context() as later:
-        later.setitem(archive.VERSIONS, "checkpoint", 2)
+        later.setitem(archive.VERSIONS, "checkpoint", 99)
         run(folder)
-    with pytest.raises(gj.StorageError, match=r"format version 2.*Upgrade"):
+    with pytest.raises(gj.StorageError, match=r"format version 99.*Upgrade"):
         run(folder)
 
 
