@@ -203,7 +203,9 @@ def test_other_releases_resume_and_still_notice_a_change(folder, computed):
     assert not computed
     with pytest.raises(gj.InputError, match="rare was 8"):
         run(folder, ("design(8.0)", "design(9.0)"))
-    with pytest.raises(gj.InputError, match=r"procedure 'first' gives other results.*written with gmmjax 0.0"):
+    with pytest.raises(
+        gj.InputError, match=r"procedure 'first' gives other results.*written with gmmjax 0.0"
+    ):
         run(folder, ("y[0]", "y[1]"))
 
 

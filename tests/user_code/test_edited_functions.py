@@ -56,7 +56,7 @@ def test_an_edited_helper_class_changes_new_models_and_old():
     assert gj.fit(old).params.iloc[0] == pytest.approx(first / 2)
 
 
-@pytest.mark.parametrize("search", ["auto", "exhaustive", "local"])
+@pytest.mark.parametrize("search", ["auto", "exhaustive", pytest.param("local", marks=pytest.mark.slow)])
 @pytest.mark.parametrize("change", ["settings.sign = -1", "Taste.of = lambda self, fit: -1.0 * fit.size"])
 def test_an_edited_criterion_gives_the_new_winner(search, change):
     user = script(DATA + CRITERION)

@@ -36,7 +36,7 @@ def strict():
 def whole_fit(model, **options):
     fit = gj.fit(model, **options)
     delta = fit.delta_method(lambda b: jnp.exp(jax.tree.leaves(b)[-1]))
-    return fit.summary(), fit.diagnostics().summary(), delta
+    return fit.summary(), fit.diagnostics(), delta
 
 
 def whole_selection(model, criterion, **options):

@@ -14,6 +14,8 @@ from tests.user_code.scripts import edit, script
 
 @dataclass(frozen=True)
 class Slope:
+    #: The package's own kernels are not traced whole before each use.
+    __module__ = "gmmjax"
     function: object
     _user_functions = ("function",)
 
@@ -45,7 +47,8 @@ EDITS = {
         "H.__mul__ = lambda self, x: 3 * x",
     ),
     "a NamedTuple's method": (
-        "class P(typing.NamedTuple):\n  c: float\n  def of(self, x): return self.c * x\nf = lambda x: P(2.0).of(x)",
+        "class P(typing.NamedTuple):\n  c: float\n  def of(self, x): return self.c * x\n"
+        "f = lambda x: P(2.0).of(x)",
         "P.of = lambda self, x: 1.5 * self.c * x",
     ),
     "a module as an argument": (
@@ -54,7 +57,8 @@ EDITS = {
     ),
     "a name made at run time": ("C1 = 2.0\nf = lambda x: x * globals()['C' + str(1)]", "C1 = 3.0"),
     "an unhashable object": (
-        "@dataclasses.dataclass\nclass F:\n  c: float\n  def __call__(self, x): return self.c * x\nf = F(2.0)",
+        "@dataclasses.dataclass\nclass F:\n  c: float\n  def __call__(self, x): return self.c * x\n"
+        "f = F(2.0)",
         "f.c = 3.0",
     ),
     "under the user's jit": ("C = 2.0\nf = jax.jit(lambda x: x * C)", "C = 3.0"),
@@ -64,6 +68,11 @@ EDITS = {
     ),
     "a branch": (
         "C = 2.0\nup = lambda x: x * C\nf = lambda x: jax.lax.cond(x > 0, up, jnp.negative, x)",
+        "C = 3.0",
+    ),
+    "a branch that vmap inlines": (
+        "C = 2.0\nup = lambda x: x * C\n"
+        "f = lambda x: jax.vmap(lambda x: jax.lax.cond(x > 0, up, jnp.negative, x))(x[None])[0]",
         "C = 3.0",
     ),
     "a derivative rule": (

@@ -10,17 +10,16 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import Literal, jaxprs_in_params
+from jax.extend.core import Literal
 
 from gmmjax.engine.runtime.contents import Contents, Key
+from gmmjax.engine.runtime.memo import once_in_this_call
 
 #: These options are not read. A rule is a Python function, and counts by what it adds to a transformed trace.
 _LABELS_AND_RULES = {"name", "jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees", "rule"}
 _JAX = os.path.join(os.path.dirname(jax.__file__), "_src")
-_GMMJAX = os.path.dirname(os.path.dirname(os.path.dirname(__file__)))
 #: Code in these places reads nothing of the user's but its arguments.
 _FIXED_RULES = tuple(os.path.join(_JAX, name) for name in ("numpy", "scipy", "nn", "third_party"))
-_FIXED_PROGRAMS = (*_FIXED_RULES, *(os.path.join(_JAX, name) for name in ("lax", "random", "prng")), _GMMJAX)
 #: Part of the key of JAX's own caches, so that under a new value it traces everything anew.
 _generation = jax.make_user_context()
 
@@ -59,7 +58,7 @@ class Trace(Contents):
     ``tracers`` are what the function took from an enclosing trace and not from its arguments.
     """
 
-    has_derivative_rule = has_batching_rule = has_callback = has_own_program = was_stale = False
+    has_derivative_rule = has_batching_rule = has_callback = was_stale = False
 
     def _parts(self, value: Any) -> Iterable[Any]:
         if not hasattr(type(value), "eqns"):
@@ -86,20 +85,17 @@ class Trace(Contents):
             self.has_derivative_rule |= not _file_of(options["jvp_jaxpr_fun"]).startswith(_FIXED_RULES)
         self.has_batching_rule |= "rule" in options
         self.has_callback |= "callback" in options
-        for inner in jaxprs_in_params(options):
-            self.has_own_program |= not _file_of(inner).startswith(_FIXED_PROGRAMS)
 
 
 def trace_of(function: Callable[..., Any], arguments: Arguments, transformed: bool = True) -> Trace:
     """``transformed`` says that a kernel may batch the function, and differentiate it in its first argument.
 
     JAX keeps its own trace of a function under ``jit``, ``scan`` and the like, and does not notice when a
-    variable that the function reads has changed. If that has happened, JAX's caches are cleared.
+    variable that the function reads has changed. So a second trace is made without JAX's caches, and they are
+    cleared if the two differ.
     """
     trace = _trace(function, arguments, transformed)
-    if not trace.has_own_program:
-        return trace
-    with _generation(object()):
+    with _generation(once_in_this_call(_generation, object)):
         fresh = _trace(function, arguments, transformed)
     if fresh.key.digest == trace.key.digest:
         return trace
@@ -164,6 +160,6 @@ def _is_shape(leaf: Any) -> bool:
     return isinstance(leaf, jax.ShapeDtypeStruct)
 
 
-def _file_of(program: Any) -> str:
-    """Where the function behind a program or a rule was defined; "" if JAX does not say."""
-    return getattr(getattr(program, "debug_info", None), "func_filename", None) or ""
+def _file_of(rule: Any) -> str:
+    """Where a rule was defined; "" if JAX does not say."""
+    return getattr(getattr(rule, "debug_info", None), "func_filename", None) or ""

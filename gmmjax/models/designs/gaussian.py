@@ -11,6 +11,7 @@ from gmmjax.choices.method import Method
 from gmmjax.engine.arrays import Array, is_traced, namespace
 from gmmjax.engine.covariance.layout import Layout
 from gmmjax.engine.linear.standardize import Columns, Standardized, standardize
+from gmmjax.engine.runtime.settings import usual_settings
 from gmmjax.engine.sampling.wishart import bartlett_factor, orthonormal_frame
 from gmmjax.errors import InputError, unknown_name
 from gmmjax.models.base import Names
@@ -63,6 +64,7 @@ class GaussianIV:
                     "v_cov, and make rho or z_u_cov smaller."
                 )
 
+    @usual_settings()
     def __call__(self, key: Array, **changes: Any) -> LinearIV:
         """Draw one data set, with any of the parameters changed."""
         design = self._with(changes)

@@ -99,7 +99,7 @@ def data_text(value: Any) -> str | None:
 
 
 def _opened(value: Any) -> tuple[str, Iterable[tuple[str, Any]], bool]:
-    """What kind of thing a value is, its parts by name, and whether they keep those names in every release."""
+    """What kind of thing a value is, its parts by name, and whether every release keeps those names."""
     kind = type(value)
     if isinstance(value, Mapping):
         return f"keys {without_addresses(str(list(value)))}", [(str(k), v) for k, v in value.items()], True

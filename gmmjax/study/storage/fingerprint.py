@@ -1,7 +1,7 @@
 """What a stored part says of its study, and whether that shows the study to have changed.
 
-The *trace* of a function is what it computes. Equal traces show an edit to be harmless, and unequal ones under
-the same releases show a change. *Facts* are the options and variables in plain sight, which can name it.
+The *trace* of a function is what it computes. Equal traces show an edit to be harmless, and unequal ones
+under the same releases show a change. *Facts* are the options and variables in plain sight, which name it.
 """
 
 from collections.abc import Sequence

@@ -64,7 +64,7 @@ def disagreement(
     def explained(name: str) -> bool:
         if _jax_release(before) != _jax_release(now) or vouched(name):
             return True
-        # gmmjax never changes a seed's draws, but has corrected its inference with clusters and fixed effects.
+        # gmmjax never changes a seed's draws, but has corrected inference with clusters and fixed effects.
         same_data = (name, "estimate") in stored.keys() - differing
         return not is_custom(name) and (same_data or group.is_grouped)
 
