@@ -1,4 +1,4 @@
-"""The caller's JAX settings. Some are set aside during a call; those that define random draws are followed."""
+"""The caller's JAX settings. Some are set aside during a call; those that define draws are followed."""
 
 from collections.abc import Hashable, Iterator
 from contextlib import ExitStack, contextmanager
