@@ -58,10 +58,14 @@ class Data:
         """Only columns that were typed are read, so the size and the faults of the rest do not matter."""
         import pandas as pd
 
+        from gmmjax.models.formula.families import may_stand_for
+
         unread = []
 
         def is_typed(name: str) -> bool:
             if name in typed and re.search(rf"(?<!\w){re.escape(name)}(?!\w)", typed):
+                return True
+            if may_stand_for(typed, name):
                 return True
             unread.append(name)
             return False

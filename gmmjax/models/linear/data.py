@@ -21,6 +21,7 @@ from gmmjax.models.inputs.absorb import (
     nested_degrees,
     without_singletons,
 )
+from gmmjax.models.inputs.centring import require_centred
 from gmmjax.models.inputs.columns import NamedColumns
 from gmmjax.models.inputs.effects import Effects
 from gmmjax.models.inputs.labels import label_notes
@@ -76,12 +77,12 @@ def from_arrays(arrays: Mapping[str, Any], options: Mapping[str, Any]) -> Linear
 
 
 def from_formula(text: str, data: Any, options: Mapping[str, Any], context: Mapping[str, Any]) -> LinearData:
+    from gmmjax.models.formula.factors import Scope
     from gmmjax.models.formula.iv_formula import IVFormula
 
     frame = read.as_frame(data)
     if not len(frame):
         raise InputError("The data have no rows.")
-    formula = IVFormula(text, frame, context)
     given = {
         role: named_column(partial(read.column, frame), frame.columns, value, role)
         if isinstance(value, str)
@@ -90,10 +91,15 @@ def from_formula(text: str, data: Any, options: Mapping[str, Any], context: Mapp
     }
     extras = {role: read.as_series(value, role) for role, value in given.items()}
     labels = read.row_labels({"data": frame} | given)
+    unit, time = (extras[role].set_axis(labels) if role in extras else None for role in ("unit", "time"))
+    grouped = "clusters" in extras or bool(_effects(extras))
+    formula = IVFormula(text, Scope(frame, context, unit, time, grouped))
     keep, extras, notes = _usable_rows(formula.missing(), extras, labels)
     design = formula.design(keep, [effect.name for effect in _effects(extras)])
     names = _names(design.blocks, design.groups)
-    return _checked(design.blocks, names, extras, labels, keep, notes + design.notes, frame, ["Intercept"])
+    require_centred(design.slopes, LEAST_LEFT)
+    droppable = ["Intercept", *design.droppable]
+    return _checked(design.blocks, names, extras, labels, keep, notes + design.notes, frame, droppable)
 
 
 def _effects(extras: Mapping[str, Any]) -> list[Any]:
@@ -169,6 +175,8 @@ def _checked(
     for block in blocks:
         read.require_finite(block, labels)
     constants = check_variation(blocks)
+    regressors = (pair for b in (blocks[3], blocks[1]) for pair in zip(b.names, b.values.T, strict=True))
+    require_centred(regressors, LEAST_LEFT)
     shares = relative_errors(blocks, frame)
     for role, series in extras.items():
         notes += label_notes(series) if role not in ("weights", "time") else ()

@@ -133,9 +133,9 @@ class LinearIV(Model):
         LinearIV(lwage ~ Intercept + exper + [educ ~ nearc4 + fatheduc], 2,320 rows)
         Dropped 690 of 3,010 rows with missing values (fatheduc: 690).
         """
-        caller = sys._getframe(1)
-        ours = caller.f_globals.get("__name__", "").startswith("gmmjax.")
-        context = {} if ours else {**caller.f_globals, **caller.f_locals}
+        from gmmjax.models.formula.factors import caller_names
+
+        context = caller_names(sys._getframe(1))
         options = {"weights": weights, "absorb": absorb, "clusters": clusters, "unit": unit, "time": time}
         model = object.__new__(cls)
         model._hold(linear_data.from_formula(formula, data, options, context))

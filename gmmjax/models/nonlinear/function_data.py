@@ -11,7 +11,7 @@ from pandas.api import types
 
 from gmmjax.engine.arrays import Array, is_traced
 from gmmjax.errors import InputError, unknown_name
-from gmmjax.models.inputs.columns import as_block, as_frame, column, numbers
+from gmmjax.models.inputs.columns import LARGEST_EXACT, as_block, as_frame, as_series, column, numbers
 
 
 class AbsentColumnError(KeyError, AttributeError):
@@ -92,6 +92,12 @@ class UserData:
             raise unknown_name("column", name, self.parts)
         return self.parts[name]
 
+    def table(self) -> pd.DataFrame:
+        """The parts that are single columns, as a frame."""
+        if self._frame is not None:
+            return self._frame
+        return as_frame({name: part for name, part in self.parts.items() if np.ndim(part) == 1})
+
     def plain_numbers(self) -> list[str]:
         """The parts that can be handed to the function without parsing any text."""
         if self.packing is not None:
@@ -109,15 +115,15 @@ class UserData:
         values, kind = self.array(name)
         return jax.ShapeDtypeStruct(values.shape, kind)
 
-    def array(self, name: str) -> tuple[Array, Any]:
+    def array(self, name: str, as_float: bool = False) -> tuple[Array, Any]:
         """A part as float64 with NaN where it is missing, and the type to give it once those rows are gone.
 
-        Whole numbers and truth values keep their type, so that they can index and mask.
+        Unless ``as_float``, whole numbers and truth values keep their type, so that they can index and mask.
         """
         part = self.parts[name]
         if is_traced(part):
             part = jnp.asarray(part)
-            return part, part.dtype
+            return part, float if as_float else part.dtype
         part = part.to_pandas() if hasattr(part, "to_pandas") else part
         try:
             part = part if isinstance(part, pd.Series | pd.DataFrame) else np.asanyarray(part)
@@ -135,4 +141,12 @@ class UserData:
             if types.is_integer_dtype(flat.dtype)
             else float
         )
-        return numbers(flat.rename(name)).reshape(part.shape), kind
+        values = numbers(flat.rename(name)).reshape(part.shape)
+        # An identifier would lose digits as a float.
+        return values, float if as_float and not (np.abs(values) >= LARGEST_EXACT).any() else kind
+
+    def typed(self, name: str, values: Array, kind: Any, keep: np.ndarray) -> Array:
+        """What ``array`` gave, on the complete rows and in its final type."""
+        if values.ndim == 1 and kind is np.int64:
+            return as_series(self.parts[name], name)[keep].to_numpy(np.int64)
+        return (values[keep] if values.ndim else values).astype(kind)

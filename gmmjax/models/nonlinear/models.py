@@ -28,6 +28,7 @@ class NonlinearIV(NonlinearModel):
         arrays is passed on as it is. Rows with a missing value in anything that the model reads are dropped.
     instruments
         Names of columns of ``data``, a frame, a dict of columns or an array (n, q). No constant is added.
+        A name may be a formula's term, such as ``"lag(z, 2)"``, which goes by ``unit`` and ``time``.
     start
         Starting values: an array, or a dict whose keys name numbers or arrays. ``theta`` has this structure.
     bounds

@@ -1,5 +1,6 @@
 """A nonlinear model's rows: what its function reads, with incomplete rows dropped once."""
 
+import warnings
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -18,6 +19,7 @@ from gmmjax.models.inputs.labels import label_notes
 from gmmjax.models.inputs.layout import layout_by_role
 from gmmjax.models.inputs.roles import named_column, one_column_each
 from gmmjax.models.nonlinear.function_data import AbsentColumnError, UserData
+from gmmjax.models.nonlinear.instruments import named_instruments
 from gmmjax.models.nonlinear.user_function import Trace, UserFunction
 
 
@@ -38,7 +40,11 @@ def read_rows(function: UserFunction, source: UserData, start: Array, extras: di
     """``extras`` are the instruments, clusters, unit and time, as arrays or as names of columns."""
     function, parts, trace = _columns_read(function, source, start)
     given = one_column_each(extras, trace.shape[0] if trace.shape else 0)
-    extras = {role: _by_name(source, role, value) for role, value in given.items()}
+    extras = {role: _by_name(source, role, value) for role, value in given.items() if role != "instruments"}
+    read_as: tuple[str, ...] = ()
+    if "instruments" in given:
+        named, read_as = named_instruments(given["instruments"], source, extras)
+        extras = {"instruments": named} | extras
     instruments = (
         columns.as_block(extras["instruments"], "instruments", "z") if "instruments" in extras else None
     )
@@ -77,16 +83,18 @@ def read_rows(function: UserFunction, source: UserData, start: Array, extras: di
     for block in blocks:
         columns.require_finite(NamedColumns(block.values[keep], block.names), index[keep])
 
-    data = tuple((values[keep] if values.ndim else values).astype(kind) for values, kind in parts.values())
+    data = tuple(source.typed(name, values, kind, keep) for name, (values, kind) in parts.items())
     if not keep.all():
         trace = _trace_on_fewer_rows(function, start, data, int(keep.sum()))
         instruments = instruments and NamedColumns(instruments.values[keep], instruments.names)
     function.require_indexes_in_range(data)
     layout, more = layout_by_role({role: series[keep] for role, series in labels.items()})
-    notes += label_notes(labels["clusters"][keep]) if "clusters" in labels else ()
+    notes += tuple(note for role in labels if role != "time" for note in label_notes(labels[role][keep]))
     row_wise = _check_start(function, start, data, index[keep])
     closed_gaps = "time" not in labels and bool((np.diff(np.flatnonzero(keep)) > 1).any())
-    return FunctionRows(function, data, instruments, layout, trace, notes + more, row_wise, closed_gaps)
+    return FunctionRows(
+        function, data, instruments, layout, trace, notes + read_as + more, row_wise, closed_gaps
+    )
 
 
 def _columns_read(
@@ -103,20 +111,37 @@ def _columns_read(
         source.part(name)
         shapes[name] = source.shape(name)
     read = tuple(name for name in shapes if name in trace.reads or source.packing is not None)
-    return replace(function, columns=read), {name: source.array(name) for name in read}, trace
+    function = replace(function, columns=read)
+    floats = _as_floats(function, start, {name: shapes[name] for name in read})
+    return function, {name: source.array(name, name in floats) for name in read}, trace
+
+
+def _as_floats(function: UserFunction, start: Array, shapes: dict[str, Any]) -> set[str]:
+    """Which columns can be handed over as floats, in which no power overflows and truth values add up.
+
+    JAX refuses a float as an index or in logic, so a column that serves there keeps its type.
+    """
+
+    def runs(floats: set[str]) -> bool:
+        data = [jax.ShapeDtypeStruct(s.shape, float) if name in floats else s for name, s in shapes.items()]
+        try:
+            with warnings.catch_warnings(action="error"):
+                function.trace(start, tuple(data))
+        except Exception:
+            return False
+        return True
+
+    whole = [name for name, shape in shapes.items() if shape.dtype.kind in "biu"]
+    floats = set(whole)
+    if floats and not runs(floats):
+        floats = set()
+        for name in whole if whole[1:] else ():
+            floats |= {name} if runs(floats | {name}) else set()
+    return floats
 
 
 def _by_name(source: UserData, role: str, value: Any) -> Any:
-    if role != "instruments":
-        return named_column(source.part, source.parts, value, role) if isinstance(value, str) else value
-    names = [value] if isinstance(value, str) else value
-    if not (
-        isinstance(names, list | tuple | pd.Index) and len(names) and all(isinstance(n, str) for n in names)
-    ):
-        return value
-    columns.require_distinct(names)
-    chosen = {name: source.part(name) for name in names}
-    return chosen if is_traced(chosen) else columns.as_frame(chosen)
+    return named_column(source.part, source.parts, value, role) if isinstance(value, str) else value
 
 
 def _as_block(name: str, values: Array) -> NamedColumns:
