@@ -66,6 +66,5 @@ def against_numpy(k):
 
 
 def run(quick):
-    # Up to 11 instruments every set is fitted; from 12 on the search is pruned.
-    sizes = (12,) if quick else (6, 11, 12, 15, 18, 22)
+    sizes = (14,) if quick else (6, 11, 13, 15, 18, 22)
     return [*(against_import(sizes, criterion) for criterion in CRITERIA), *against_numpy(sizes[-1])]

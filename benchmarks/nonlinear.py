@@ -107,5 +107,6 @@ def run(quick):
         assert gap < SAME_OPTIMUM, f"{name} differs by {gap:.1e} standard errors"
         case = f"nonlinear two-step, {fits.n_sets:,} sets, n = {N_ROWS}, p = {len(PARAMS)}"
         check = f"same optima on {len(sets)} sets, to {gap:.0e} standard errors"
-        rows.append(result(case, name, spent / len(sets), seconds / fits.n_sets, "set", compiling, check))
+        per_set = spent / len(sets), seconds / fits.n_sets
+        rows.append(result(case, name, *per_set, "set", compiling, check, fits.n_sets))
     return rows

@@ -24,6 +24,8 @@ from gmmjax.search.scoring import Scoring
 
 #: Pruning gives way to enumeration once it has done this share of enumeration's work.
 _TRIAL_SHARE = 0.5
+#: No proof takes fewer seconds than this.
+_SHORTEST_PROOF = 0.03
 #: At most so many of the smallest sets are fitted, to see that none fails.
 _MOST_SMALLEST = 2**13
 #: Below this eigenvalue of the instruments' correlations, rounding could make some subset singular.
@@ -82,9 +84,12 @@ def _as_if_enumerated(scorings: list[Scoring], job: Job) -> list[Finalists]:
 
 def _by_pruning(scorings: list[Scoring], job: Job, seconds: float) -> list[Finalists] | None:
     """Enumeration's ranking, if pruning finds it for less work. It counts no failures, so none may occur."""
-    if any(obstacle(one.criterion, one.context) for one in scorings) or not _no_set_fails(scorings[0]):
+    trial = _TRIAL_SHARE * seconds / len(scorings)
+    if trial < _SHORTEST_PROOF or any(obstacle(one.criterion, one.context) for one in scorings):
         return None
-    effort, found = Effort(_TRIAL_SHARE * seconds / 60 / len(scorings), gives_up=True, ranks_all=True), []
+    if not _no_set_fails(scorings[0]):
+        return None
+    effort, found = Effort(trial / 60, gives_up=True, ranks_all=True), []
     for scoring in scorings:
         finalists, proof = pruned_finalists(scoring, job, effort)
         if not proof.complete or (finalists.fits.status != Status.OK).any():

@@ -38,7 +38,7 @@ class Proof(NamedTuple):
         found = "The selected set is the best that was found, but is not proven to be the best of all."
         if self.bound > -np.inf:
             gap = f" No set scores below {self.bound:.8g}, which is {score - self.bound:.3g} less. A larger "
-            return Message(found, gap, Option("budget", of="Pruned"), " may close the gap.")
+            return Message(found, gap, Option("budget", of="Pruned"), " would narrow the gap.")
         return Message(
             found,
             " To check it, try other starts with ",
@@ -54,13 +54,17 @@ def proven_rows(found: Searched, rows: np.ndarray) -> np.ndarray:
     return earlier & (order - _ROUNDING * np.abs(order) <= found.finalists.bound)
 
 
-def size_note(space: Space, size: int) -> str:
-    """A warning if the winner is as large as ``max_size`` lets it be."""
+def size_note(space: Space, size: int, room: int | None = None) -> str:
+    """A warning if the winner is as large as ``max_size``, or the ``room`` in the rows, lets it be."""
     if space.listed is not None or size > space.max_size or size == space.union.sum():
         return ""
     if size + space.lengths.min() <= space.max_size:
         return ""
     limit = Option("max_size", bare=True)
+    if space.max_size == room:
+        return Message(
+            "The selected set is as large as the rows allow, so its first stage fits noise. Set ", limit, "."
+        )
     return Message("The selected set is as large as ", limit, " allows. A larger set may score better.")
 
 
