@@ -2,15 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import combinations
-from math import comb
 
 import numpy as np
 
 from gmmjax.criteria.base import Context, Criterion
 from gmmjax.engine.records import Status
 from gmmjax.engine.runtime.tuning import Tuning
-from gmmjax.engine.subsets.space import mask_of
 from gmmjax.search.base import Finalists, Job, Search
 from gmmjax.search.exhaustive import in_numpy
 from gmmjax.search.exhaustive.on_host import fits_every_set
@@ -101,12 +98,9 @@ def _by_pruning(scorings: list[Scoring], job: Job, seconds: float) -> list[Final
 def _no_set_fails(scoring: Scoring) -> bool:
     """A set within a regular one is regular, and a set that holds an identified one is identified."""
     space, problem = scoring.context.space, scoring.context.linear("Pruning")
-    counts, inside = range(problem.n_params + 1), np.append(space.union, np.ones(problem.n_retained, bool))
-    if sum(comb(len(space.units), count) for count in counts) > _MOST_SMALLEST:
+    inside = np.append(space.union, np.ones(problem.n_retained, bool))
+    if (smallest := space.minimal(_MOST_SMALLEST)) is None:
         return False
     if not np.linalg.eigvalsh(problem.zz[np.ix_(inside, inside)])[0] > _WELL_CONDITIONED:
         return False
-    chosen = (units for count in counts for units in combinations(range(len(space.units)), count))
-    smallest = space.unit_masks(np.column_stack([mask_of(units, len(space.units)) for units in chosen]))
-    groups = smallest[:, space.holds_size(smallest.sum(0))], space.union[:, None]
-    return all((scoring.fits(masks).status == Status.OK).all() for masks in groups)
+    return all((scoring.fits(masks).status == Status.OK).all() for masks in (smallest, space.union[:, None]))

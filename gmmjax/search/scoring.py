@@ -19,6 +19,8 @@ from gmmjax.search.fitting import fit_masks, fits_in_numpy
 #: Compiled kernels take a power of two of sets, at least this many, and widths that are multiples of this.
 _FEWEST_SETS = 64
 _WIDTH_STEP = 16
+#: If the smallest sets are more than this, only the one that wins a tie is a finalist.
+_MOST_SMALLEST = 256
 
 
 @dataclass(frozen=True)
@@ -68,9 +70,10 @@ class Scoring:
     def finalists(
         self, masks: list[np.ndarray], search: str, proven: bool = False, bound: float = -np.inf
     ) -> Finalists:
-        """These sets, the set that wins if all tie, and the largest, whose J test a summary reports."""
+        """These sets; the smallest, which chains seldom visit; and the largest, whose J a summary reports."""
         space = self.context.space
-        sets = np.column_stack([*masks, space.earliest, space.union])
+        smallest = space.minimal(_MOST_SMALLEST)
+        sets = np.column_stack([*masks, space.earliest if smallest is None else smallest, space.union])
         sets = sets[:, space.holds_size(sets.sum(0))]
         return Finalists(self.fits(sets[:, space.distinct(sets)]), search, proven=proven, bound=bound)
 

@@ -3,6 +3,8 @@
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import combinations
+from math import comb
 
 import jax.numpy as jnp
 import numpy as np
@@ -84,6 +86,15 @@ class Space:
             if len(unit) <= left and later[left - len(unit)]:
                 members, left = [*members, *unit], left - len(unit)
         return mask_of(members, self.n_moments)
+
+    def minimal(self, most: int) -> np.ndarray | None:
+        """Masks (k, N) of subsets such that every other holds one of them; ``None`` if over ``most``."""
+        n_units, counts = len(self.units), range(max(self.min_size - len(self.keep), 0) + 1)
+        if sum(comb(n_units, count) for count in counts) > most:
+            return None
+        chosen = (units for count in counts for units in combinations(range(n_units), count))
+        masks = self.unit_masks(np.column_stack([mask_of(units, n_units) for units in chosen]))
+        return masks[:, self.holds_size(masks.sum(0))]
 
     def within(self, allowed: np.ndarray) -> "Space":
         """The subsets that hold only ``allowed`` moments."""
