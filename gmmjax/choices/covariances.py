@@ -1,6 +1,6 @@
 """Assumptions about the covariance S of the moments."""
 
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 
 from gmmjax.choices.validation import one_of, positive, resolve
 
@@ -35,27 +35,40 @@ class Robust(Covariance):
     ----------
     center
         Subtract the moments' means first, which keeps J powerful against invalid moments.
+    finite_sample
+        Allow for the error in S, which matters when the moments are many for the rows: p-values, intervals
+        and criteria then take Hotelling's law in place of the chi-square. Statistics do not change.
     """
 
     center: bool = True
+    _: KW_ONLY
+    finite_sample: bool = False
 
 
 @dataclass(frozen=True)
 class Cluster(Covariance):
-    """Any dependence within the model's ``clusters`` (``"cluster"``).
+    """Any dependence within the model's ``clusters`` (``"cluster"``), which may go one way or two.
 
     Parameters
     ----------
     center
         As for :class:`Robust`.
+    finite_sample
+        Use laws that hold with few clusters, and count clusters in the criteria's penalties. ``False`` gives
+        the asymptotic figures that other packages print, and counts rows.
     """
 
     center: bool = True
+    _: KW_ONLY
+    finite_sample: bool = True
 
 
 @dataclass(frozen=True)
 class HAC(Covariance):
     """Serial correlation along the model's ``time``, or else its row order (``"hac"``).
+
+    On a panel, which has ``unit`` and ``time``, these are Driscoll and Kraay's weights: each period's moments
+    are added up first, so the units may depend on one another too.
 
     Parameters
     ----------
@@ -64,13 +77,15 @@ class HAC(Covariance):
     bandwidth
         Lag j has weight k(j / bandwidth), as in R and Stata; linearmodels' Bartlett 4 is 5 here.
         ``None`` takes Andrews' AR(1) rule on all the model's moments, so every set shares one bandwidth.
-    center
-        As for :class:`Robust`.
+    center, finite_sample
+        As for :class:`Robust`. A wider bandwidth leaves fewer independent periods.
     """
 
     kernel: str = "bartlett"
     bandwidth: float | None = None
     center: bool = True
+    _: KW_ONLY
+    finite_sample: bool = False
 
     def __post_init__(self) -> None:
         one_of("kernel", self.kernel, KERNELS)

@@ -4,8 +4,9 @@ from dataclasses import dataclass
 from typing import Any
 
 from gmmjax.choices.validation import one_of, positive, resolve, symmetric_matrix, whole_number
+from gmmjax.errors import InputError, Option
 
-COV_FORMS = ("weight", "final", "sandwich")
+COV_FORMS = ("weight", "final", "sandwich", "windmeijer")
 
 
 @dataclass(frozen=True)
@@ -14,6 +15,13 @@ class Estimator:
 
     def __post_init__(self) -> None:
         one_of("cov_form", getattr(self, "cov_form", "weight"), COV_FORMS)
+        if getattr(self, "cov_form", None) == "windmeijer" and not isinstance(self, TwoStep):
+            raise InputError(
+                Option("cov_form", "windmeijer"),
+                f" corrects two-step GMM for its first step, and {self.label} does not depend on one. Use ",
+                Option("estimator", "two_step"),
+                ", or another form.",
+            )
         weight = first_weight_of(self)
         if isinstance(weight, str):
             one_of("first_weight", weight, ("2sls", "identity"))
@@ -97,7 +105,8 @@ class TwoStep(Estimator):
     cov_form
         ``"weight"``: (G'S^-1 G)^-1 with the S used in estimation, as ivreg2. ``"final"``: the same with S
         at the estimate, as R's gmm. ``"sandwich"``: the estimation weight around the final S, as
-        linearmodels.
+        linearmodels. ``"windmeijer"``: ``"weight"`` with Windmeijer's (2005) correction for the weight's
+        dependence on the first step, as xtabond2.
     """
 
     first_weight: Any = "2sls"
@@ -115,7 +124,7 @@ class Iterated(Estimator):
     Parameters
     ----------
     first_weight, cov_form
-        As for :class:`TwoStep`. At the fixed point the three forms agree.
+        As for :class:`TwoStep`. At the fixed point the forms agree; Windmeijer's does not apply.
     max_steps
         The most weight updates to make.
     """
@@ -140,7 +149,7 @@ class CUE(Estimator):
     Parameters
     ----------
     cov_form
-        As for :class:`TwoStep`. The weight is taken at the estimate, so the three forms agree.
+        As for :class:`Iterated`.
     """
 
     cov_form: str = "weight"

@@ -1,9 +1,9 @@
 """What a criterion is: a rule that is bound to one data set and then scores any block of fits."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -102,7 +102,7 @@ class Criterion:
         """Whether its rule keeps NumPy arrays in NumPy, so that a small search compiles nothing."""
         return False
 
-    def _for(self, names: Names, nobs: int) -> "Criterion":
+    def _for(self, names: Names, sample_sizes: Sequence[Any]) -> "Criterion":
         """The criterion with the user's functions of n worked out, so that they need not be traceable."""
         return self
 

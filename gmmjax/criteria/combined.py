@@ -1,5 +1,6 @@
 """Procedures that put another step in front of a criterion."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -49,8 +50,8 @@ class StrengthPretest(Criterion):
     def _after(self) -> Criterion | None:
         return self.criterion._after
 
-    def _for(self, names: Names, nobs: int) -> Criterion:
-        return replace(self, criterion=self.criterion._for(names, nobs))
+    def _for(self, names: Names, sample_sizes: Sequence[Any]) -> Criterion:
+        return replace(self, criterion=self.criterion._for(names, sample_sizes))
 
     def _method(self, method: Method, names: Names) -> Method:
         return self.criterion._method(method, names)
@@ -112,9 +113,11 @@ class ValidThenRelevant(Criterion):
     def _scores_in_numpy(self) -> bool:
         return self.relevance._scores_in_numpy
 
-    def _for(self, names: Names, nobs: int) -> Criterion:
+    def _for(self, names: Names, sample_sizes: Sequence[Any]) -> Criterion:
         return replace(
-            self, validity=self.validity._for(names, nobs), relevance=self.relevance._for(names, nobs)
+            self,
+            validity=self.validity._for(names, sample_sizes),
+            relevance=self.relevance._for(names, sample_sizes),
         )
 
     def _method(self, method: Method, names: Names) -> Method:

@@ -60,7 +60,7 @@ class RMSC(_Relevance):
 
     def _bind(self, context: Context) -> Rule:
         problem = context.problem
-        rate = namespace(problem.nobs).sqrt(problem.nobs / problem.bandwidth)
+        rate = (problem.law.sample_size / problem.bandwidth) ** 0.5
         return _entropy_plus(lambda size: (size - problem.n_params) * kappa(self.penalty, rate) / rate)
 
 
@@ -90,7 +90,7 @@ class MRMSC(_Relevance):
         return "mRMSC" if self == MRMSC() else f"mRMSC ({self.penalty}, alpha {self.alpha:g})"
 
     def _bind(self, context: Context) -> Rule:
-        p, n = context.problem.n_params, context.problem.nobs
+        p, n = context.problem.n_params, context.problem.law.sample_size
         rate = namespace(n).log(n) ** self.alpha
         return _entropy_plus(lambda size: (1 - p / size if self.penalty == "ratio" else size - p) / rate)
 
@@ -118,12 +118,11 @@ class CCIC(_Relevance):
 
     def _bind(self, context: Context) -> Rule:
         problem = context.linear("CCIC")
-        price = kappa(self.penalty, problem.nobs)
+        n = problem.law.sample_size
+        price = kappa(self.penalty, n)
         return Rule(
             Scorer(
-                lambda fits: _of_linear(fits._unexplained),
-                lambda size: (size - problem.n_params) * price,
-                problem.nobs,
+                lambda fits: _of_linear(fits._unexplained), lambda size: (size - problem.n_params) * price, n
             )
         )
 
@@ -157,7 +156,7 @@ class DonaldNewey(_Relevance):
 
     def _bind(self, context: Context) -> Rule:
         problem = context.linear("Donald-Newey")
-        p, n = problem.n_params, problem.nobs
+        p, n = problem.n_params, problem.law.sample_size
         mask = namespace(context.full_mask).pad(
             context.full_mask, (0, problem.n_retained), constant_values=True
         )

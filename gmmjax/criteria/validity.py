@@ -1,6 +1,6 @@
 """Andrews' criteria and testing procedures, which look for the largest set of valid moments."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,12 +10,31 @@ from gmmjax.choices.user_code import explained
 from gmmjax.choices.validation import positive, probability
 from gmmjax.criteria.base import Context, Criterion, Rule
 from gmmjax.criteria.penalties import HQIC_CONSTANT, kappa
-from gmmjax.engine.arrays import Array, chi2_quantile, is_traced, namespace
+from gmmjax.engine.arrays import Array, Numeric, chi2_quantile, is_traced, namespace
 from gmmjax.engine.records import SetFit
 from gmmjax.engine.runtime.kernel_cache import call_user
 from gmmjax.engine.subsets.shortlist import Scorer
 from gmmjax.errors import InputError
 from gmmjax.models.base import Names
+
+
+@dataclass(frozen=True)
+class _BySampleSize:
+    """A user's function at each value that n may take. There are several if a study draws the clusters."""
+
+    values: tuple[Any, ...]
+    #: The n of the first value; the others follow it one by one.
+    least: int = 0
+
+    @classmethod
+    def of(cls, sample_sizes: Sequence[Any], values: Sequence[Any]) -> "_BySampleSize":
+        return cls(tuple(values), sample_sizes[0] if len(values) > 1 else 0)
+
+    def at(self, n: Numeric, rows: Array) -> Array:
+        if len(rows) == 1:
+            return rows[0]
+        xp = namespace(n)
+        return xp.asarray(rows)[xp.maximum(xp.asarray(n).astype(int) - self.least, 0)]
 
 
 @dataclass(frozen=True)
@@ -37,8 +56,8 @@ class _WithBonus(Validity):
         raise NotImplementedError
 
     def _bind(self, context: Context) -> Rule:
-        p, nobs = context.problem.n_params, context.problem.nobs
-        return Rule(Scorer(lambda fits: fits.j_stat, lambda size: -self._bonus(size - p, nobs)))
+        p, nobs = context.problem.n_params, context.problem.law.sample_size
+        return Rule(Scorer(lambda fits: fits.j_chi2, lambda size: -self._bonus(size - p, nobs)))
 
 
 @dataclass(frozen=True)
@@ -108,16 +127,15 @@ class MSC(_WithBonus):
         if not callable(self.bonus):
             raise InputError(f"bonus must be a function such as lambda df, n: 3 * df, not {self.bonus!r}.")
 
-    def _for(self, names: Names, nobs: int) -> Criterion:
+    def _for(self, names: Names, sample_sizes: Sequence[Any]) -> Criterion:
+        restrictions = range(len(names.moments) - len(names.params) + 1)
         with explained("The bonus"):
-            values = [
-                call_user(self.bonus, df, nobs) for df in range(len(names.moments) - len(names.params) + 1)
-            ]
+            values = [[call_user(self.bonus, df, n) for df in restrictions] for n in sample_sizes]
             if is_traced(values):
                 return self
-        if np.ndim(values) != 1 or not np.isfinite(np.array(values, float)).all():
+        if np.ndim(values) != 2 or not np.isfinite(np.array(values, float)).all():
             raise InputError("The bonus must return one finite number for each df from 0 upwards.")
-        return _TabulatedBonus(tuple(map(float, values)))
+        return _TabulatedBonus(_BySampleSize.of(sample_sizes, [tuple(map(float, row)) for row in values]))
 
     def _bonus(self, restrictions: Array, nobs: Array) -> Array:
         return call_user(self.bonus, restrictions, nobs)
@@ -125,11 +143,12 @@ class MSC(_WithBonus):
 
 @dataclass(frozen=True)
 class _TabulatedBonus(_WithBonus):
-    values: tuple[float, ...]
+    table: _BySampleSize
 
     def _bonus(self, restrictions: Array, nobs: Array) -> Array:
-        xp = namespace(restrictions)
-        return xp.array(self.values, restrictions.dtype)[xp.maximum(restrictions, 0).astype(int)]
+        xp = namespace(restrictions, nobs)
+        row = xp.asarray(self.table.at(nobs, np.array(self.table.values)), restrictions.dtype)
+        return row[xp.maximum(restrictions, 0).astype(int)]
 
 
 @dataclass(frozen=True)
@@ -138,19 +157,26 @@ class _Testing(Validity):
     _user_functions = ("level",)
 
     def __post_init__(self) -> None:
-        if not callable(self.level):
+        if not callable(self.level) and not isinstance(self.level, _BySampleSize):
             probability("level", self.level)
 
-    def _for(self, names: Names, nobs: int) -> Criterion:
-        return replace(self, level=float(call_user(self.level, int(nobs)))) if callable(self.level) else self
+    def _for(self, names: Names, sample_sizes: Sequence[Any]) -> Criterion:
+        if not callable(self.level):
+            return self
+        levels = tuple(float(call_user(self.level, int(n))) for n in sample_sizes)
+        # A level that is out of range only for very few clusters should not stop the others.
+        probability("level", levels[-1])
+        return replace(self, level=levels[0] if len(levels) == 1 else _BySampleSize.of(sample_sizes, levels))
 
     def _bind(self, context: Context) -> Rule:
         problem = context.problem
         restrictions = np.arange(problem.n_moments + 1) - problem.n_params
-        critical = chi2_quantile(1 - self.level, np.maximum(restrictions, 1))
+        table = self.level if isinstance(self.level, _BySampleSize) else _BySampleSize((self.level,))
+        levels = np.array(table.values)[:, None]
+        critical = table.at(problem.law.sample_size, chi2_quantile(1 - levels, np.maximum(restrictions, 1)))
 
         def share_of_critical(fits: SetFit) -> Array:
-            return fits.j_stat / namespace(fits).asarray(critical, fits.j_stat.dtype)[fits.size]
+            return fits.j_chi2 / namespace(fits, critical).asarray(critical, fits.j_stat.dtype)[fits.size]
 
         def passes(fits: SetFit) -> Array:
             return share_of_critical(fits) <= 1

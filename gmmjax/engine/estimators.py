@@ -8,6 +8,7 @@ from functools import singledispatch
 from typing import Generic, NamedTuple, Protocol, TypeVar
 
 from gmmjax.choices.estimators import CUE, LIML, Estimator, Iterated, OneStep, TwoSLS, TwoStep
+from gmmjax.engine.algebra import linalg
 from gmmjax.engine.arrays import Array
 
 #: A back end's own record of an estimate, with the weight that gave it.
@@ -34,6 +35,9 @@ class Backend(Protocol[Step]):
 
     def sandwich(self, step: Step, center: bool | None = None) -> Array:
         """The variance under the step's weight, with S at its estimate. ``center`` overrides S's centring."""
+
+    def feedback(self, first: Step, second: Step) -> Array:
+        """D, the derivative of the second step's estimate by the first's, which enters through the weight."""
 
 
 class Fitted(NamedTuple, Generic[Step]):
@@ -96,9 +100,19 @@ def _by_sandwich(steps: Backend[Step], first: Step, second: Step) -> tuple[Step,
     return second, steps.sandwich(second)
 
 
+def _by_windmeijer(steps: Backend[Step], first: Step, second: Step) -> tuple[Step, Array]:
+    """V2 + D V2 + V2 D' + D V1 D' (Windmeijer 2005). Any axis beyond the first two runs over sets."""
+    feedback, plain = steps.feedback(first, second), steps.efficient_variance(second)
+    transposed = feedback.swapaxes(0, 1)
+    crossed = linalg.inner(transposed, plain)
+    from_first = linalg.inner(transposed, linalg.inner(steps.sandwich(first), transposed))
+    return second, plain + crossed + crossed.swapaxes(0, 1) + from_first
+
+
 #: For each ``cov_form``, the two-step estimate and its variance from the two steps.
 _VARIANCE_FORMS: dict[str, Callable[..., tuple]] = {
     "weight": _by_weight,
     "final": _by_final_weight,
     "sandwich": _by_sandwich,
+    "windmeijer": _by_windmeijer,
 }

@@ -4,6 +4,7 @@ from typing import Protocol
 
 from gmmjax.choices.method import Method
 from gmmjax.engine.arrays import Array
+from gmmjax.engine.covariance.law import Law
 from gmmjax.engine.records import SetFit
 
 
@@ -23,6 +24,10 @@ class Problem(Protocol):
     @property
     def bandwidth(self) -> Array:
         """The HAC bandwidth, or 1."""
+
+    @property
+    def law(self) -> Law:
+        """The law of J, tabulated, and the sample size that a penalty counts."""
 
     @property
     def n_params(self) -> int:

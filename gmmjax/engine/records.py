@@ -59,6 +59,8 @@ class SetFit:
         V, shape (p, p); the estimate's covariance is V / nobs.
     j_stat
         The J statistic, 0 if the set is exactly identified.
+    j_chi2
+        The chi-square value with the same p-value as J. It is ``j_stat`` unless ``finite_sample`` is on.
     objective
         n g'S^-1 g at ``params``. It is ``j_stat`` but for one-step and k-class fits under a robust S.
     size
@@ -96,6 +98,11 @@ class SetFit:
     sigma2: Array | None = None
     explained: Array | None = None
     cragg_donald: Array | None = None
+    _j_chi2: Array | None = None
+
+    @property
+    def j_chi2(self) -> Array:
+        return self.j_stat if self._j_chi2 is None else self._j_chi2
 
 
 #: The fields that all the sets of a block share.

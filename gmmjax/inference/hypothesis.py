@@ -2,9 +2,10 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
-from gmmjax.errors import EstimationError, Message
+from gmmjax.engine.covariance.law import Law
+from gmmjax.errors import EstimationError, Message, counted
 
 
 class UndefinedError(EstimationError):
@@ -30,7 +31,8 @@ class HypothesisTest:
     reason
         Why the test is undefined, or ``None``.
     distribution
-        The reference law, such as ``"chi2(2)"`` or ``"F(2, 424)"``.
+        The reference law, such as ``"chi2(2)"`` or ``"F(2, 424)"``. Under ``finite_sample``, ``stat``
+        follows a multiple of an F or a Beta law, such as ``"scaled F(19, 31)"``.
 
     Examples
     --------
@@ -77,18 +79,37 @@ def f_test(name: str, stat: float, df: int, df_denom: int, null: str = "") -> Hy
     return HypothesisTest(name, float(stat), int(df), pval, int(df_denom), null, distribution=law)
 
 
+def judged_test(
+    name: str, stat: float, df: int, null: str, law: Law, df_denom: int | None = None
+) -> HypothesisTest:
+    """The test of an asymptotically chi-square statistic, on the F scale if ``df_denom`` is given."""
+    test = (
+        chi2_test(name, stat, df, null) if df_denom is None else f_test(name, stat / df, df, df_denom, null)
+    )
+    if law.units is None:
+        return test
+    left = float(law.units) - df
+    if not left > 0:
+        return undefined_test(name, f"too few independent units for {counted(df, 'restriction')}", df, null)
+    family = (
+        f"F({df}, {round(left, 1):.12g})" if law.centred else f"Beta({df / 2:g}, {round(left / 2, 1):.12g})"
+    )
+    multiple = law.stretch * law.units / left * (df if df_denom is None else 1)
+    is_plain = law.centred and math.isclose(multiple, 1)
+    return replace(
+        test, pval=float(law.pvalue(stat, df)), distribution=family if is_plain else f"scaled {family}"
+    )
+
+
 def undefined_test(name: str, reason: str, df: int = 0, null: str = "") -> HypothesisTest:
     return HypothesisTest(name, math.nan, int(df), math.nan, null=null, reason=reason)
 
 
 def attempted_test(
-    name: str, statistic: Callable[[], float], df: int, null: str, df_denom: int | None = None
+    name: str, statistic: Callable[[], float], df: int, null: str, law: Law, df_denom: int | None = None
 ) -> HypothesisTest:
-    """The test of a chi-square statistic, on the F scale if ``df_denom`` is given; or why there is none."""
+    """As :func:`judged_test`; or why there is no test."""
     try:
-        stat = statistic()
+        return judged_test(name, statistic(), df, null, law, df_denom)
     except UndefinedError as reason:
         return undefined_test(name, str(reason), df, null)
-    return (
-        chi2_test(name, stat, df, null) if df_denom is None else f_test(name, stat / df, df, df_denom, null)
-    )

@@ -9,9 +9,10 @@ import numpy as np
 from gmmjax.choices.method import Method
 from gmmjax.criteria.base import Context, Criterion
 from gmmjax.engine.algebra import linalg
-from gmmjax.engine.arrays import Array, chi2_quantile
+from gmmjax.engine.arrays import Array
 from gmmjax.engine.records import SetFit
 from gmmjax.models.base import Model
+from gmmjax.models.units import wald_law
 
 
 class Chosen(NamedTuple):
@@ -44,16 +45,22 @@ class Wald(Interval):
     """The estimate plus or minus a multiple of its standard error."""
 
     def _measures(self, chosen: Chosen) -> dict[str, Array]:
-        from scipy.special import fdtri
+        model, method, fit = chosen.model, chosen.context.problem.method, chosen.fit
+        covariance, df = reported_covariance(model, method, fit)
+        # A value for every number of restrictions keeps the quantiles out of the compiled code.
+        every = np.arange(len(fit.included) - fit.n_params + 1)
+        long_run = model._covariance(method.cov).at_bandwidth(fit.bandwidth)
+        law = wald_law(long_run, method, len(model.param_names), fit.j_stat, every)
 
-        covariance, df = reported_covariance(chosen.model, chosen.context.problem.method, chosen.fit)
+        def critical(restrictions: int) -> Array:
+            if df is not None and not long_run.law.is_finite:
+                from scipy.special import fdtri
 
-        def critical(restrictions: int) -> float:
-            if df is None:
-                return float(chi2_quantile(chosen.level, restrictions))
-            return restrictions * fdtri(restrictions, df, chosen.level)
+                return restrictions * fdtri(restrictions, df, chosen.level)
+            values = jnp.broadcast_to(law.critical(chosen.level, restrictions), every.shape)
+            return values[fit.size - fit.n_params].astype(covariance.dtype)
 
-        reach = np.sqrt(critical(1)) * jnp.sqrt(jnp.diag(covariance))
+        reach = jnp.sqrt(critical(1) * jnp.diag(covariance))
         if chosen.truth is None:
             return {"width": 2 * reach}
         error = chosen.fit.params - chosen.truth

@@ -11,27 +11,19 @@ import pandas as pd
 from gmmjax.choices.user_code import explained
 from gmmjax.choices.validation import probability
 from gmmjax.engine.arrays import Array, in_float64
+from gmmjax.engine.covariance.law import Law
 from gmmjax.errors import InputError, counted, quoted, unknown_name
-from gmmjax.inference.hypothesis import HypothesisTest, chi2_test, f_test, undefined_test
+from gmmjax.inference.hypothesis import HypothesisTest, judged_test, undefined_test
 from gmmjax.models.base import Estimates
 
 
 def coefficient_table(
-    names: Sequence[str], values: np.ndarray, cov: np.ndarray, df_resid: int | None, level: float = 0.95
+    names: Sequence[str], values: np.ndarray, cov: np.ndarray, law: Law, level: float = 0.95
 ) -> pd.DataFrame:
-    """Estimates with their errors, tests of 0 and intervals; from Student's t if ``df_resid`` is given."""
-    from scipy import special
-
-    tail = (1 - probability("level", level)) / 2
+    """Estimates with their errors, tests of 0 and intervals. ``law`` is that of a Wald statistic."""
     errors = np.sqrt(np.maximum(np.diag(cov), 0))
     ratio = values / np.where(errors > 0, errors, np.nan)
-    if df_resid is None:
-        pvalues, reach = 2 * special.ndtr(-np.abs(ratio)), -special.ndtri(tail) * errors
-    else:
-        pvalues, reach = (
-            2 * special.stdtr(df_resid, -np.abs(ratio)),
-            -special.stdtrit(df_resid, tail) * errors,
-        )
+    pvalues, reach = law.pvalue(ratio**2, 1), np.sqrt(law.critical(probability("level", level), 1)) * errors
     columns = {"estimate": values, "std_error": errors, "tstat": ratio, "pvalue": pvalues}
     return pd.DataFrame(columns | {"lower": values - reach, "upper": values + reach}, index=list(names))
 
@@ -40,6 +32,9 @@ def wald_test(estimates: Estimates, names: Sequence[str], restrictions: Any, val
     matrix, target = _restrictions(restrictions, value, names)
     count = len(matrix)
     null = ", ".join(_in_words(row, goal, names) for row, goal in zip(matrix, target, strict=True))
+    if matrix[:, np.isnan(np.diag(estimates.cov))].any():
+        return undefined_test("Wald", "a variance is negative", count, null)
+    estimates = estimates._replace(cov=np.nan_to_num(estimates.cov))
     errors = np.sqrt(np.maximum(np.diag(estimates.cov), 0))
     unit = matrix * np.where(errors > 0, errors, 1)
     lengths = np.linalg.norm(unit, axis=1)
@@ -50,9 +45,9 @@ def wald_test(estimates: Estimates, names: Sequence[str], restrictions: Any, val
         return undefined_test("Wald", "the covariance of the restrictions is singular", count, null)
     gap = (matrix @ estimates.params - target) / lengths
     stat = gap @ np.linalg.solve(cov, gap)
-    if estimates.df_resid is None:
-        return chi2_test("Wald", stat, count, null)
-    return f_test("Wald", stat / count, count, estimates.df_resid, null)
+    # Stata's small-sample F test is kept as it is, unless a finite-sample law is asked for too.
+    law = estimates.wald_law if estimates.j_law.is_finite else estimates.j_law
+    return judged_test("Wald", stat, count, null, law, estimates.df_resid)
 
 
 @in_float64
@@ -75,7 +70,7 @@ def delta_method(estimates: Estimates, function: Callable[[Array], Any], level: 
         raise InputError(
             f"{quoted(np.array(labels)[~finite])} or its derivative is not finite at the estimate."
         )
-    return coefficient_table(labels, values, jacobian @ estimates.cov @ jacobian.T, estimates.df_resid, level)
+    return coefficient_table(labels, values, jacobian @ estimates.cov @ jacobian.T, estimates.wald_law, level)
 
 
 def _restrictions(given: Any, value: Any, names: Sequence[str]) -> tuple[np.ndarray, np.ndarray]:

@@ -1,5 +1,6 @@
 """What every model offers the rest of the package."""
 
+import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple, Self
@@ -11,11 +12,13 @@ from gmmjax.choices.covariances import Covariance
 from gmmjax.choices.method import Method
 from gmmjax.engine.arrays import Array
 from gmmjax.engine.covariance.base import LongRun
+from gmmjax.engine.covariance.law import Law
 from gmmjax.engine.covariance.layout import Layout
 from gmmjax.engine.covariance.lookup import kind_of
 from gmmjax.engine.problem import Problem
 from gmmjax.engine.subsets.space import Positions
 from gmmjax.errors import InputError, Message, Option, unknown_name
+from gmmjax.models.units import wald_law, without_negative_variances
 
 
 @dataclass(frozen=True)
@@ -71,6 +74,9 @@ class Estimates(NamedTuple):
     #: The k-class constant.
     kappa: float | None = None
     notes: tuple[str, ...] = ()
+    #: The laws of J and of a Wald statistic, which ``Model._estimates`` fills in.
+    j_law: Law = Law(math.inf)
+    wald_law: Law = Law(math.inf)
 
 
 class Model:
@@ -132,8 +138,22 @@ class Model:
         model, mask, method = self._on_set(np.asarray(mask, bool), method)
         found = model._fit_one_set(mask, method)
         factor, df_resid = model._small_sample(method)
-        notes = found.notes + model._covariance(method.cov).notes(int(np.sum(mask)), self._closed_gaps)
-        return found._replace(cov=found.cov * factor, df_resid=df_resid, notes=notes)
+        long_run = model._covariance(method.cov).at_bandwidth(found.bandwidth)
+        size, n_params = int(np.sum(mask)), len(model.param_names)
+        restrictions = size - len(model._names.params)
+        cov, negative = without_negative_variances(found.cov * factor, model.param_names)
+        notes = (
+            *long_run.notes(size, self._closed_gaps),
+            long_run.doubt_of_asymptotics(restrictions),
+            negative,
+        )
+        return found._replace(
+            cov=cov,
+            df_resid=df_resid,
+            notes=found.notes + tuple(filter(None, notes)),
+            j_law=long_run.law,
+            wald_law=wald_law(long_run, method, n_params, np.nan_to_num(found.j_stat), restrictions),
+        )
 
     def _covariance(self, cov: Covariance) -> LongRun:
         """The option on this model's rows. It must be ``tuned`` before it gives an S."""

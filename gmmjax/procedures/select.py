@@ -113,7 +113,8 @@ class Select(_Fitting):
         self._settle(criterion=as_criterion, sets=as_sets, search=as_search)
 
     def _for_resamples(self, model: Model) -> Self:
-        return replace(super()._for_resamples(model), criterion=self.criterion._for(model._names, model.nobs))
+        criterion = self.criterion._for(model._names, model._covariance(self.cov).sample_sizes)
+        return replace(super()._for_resamples(model), criterion=criterion)
 
     def _requests(self, model: Model) -> list[Request]:
         return [Request.of(self.criterion, self.sets, self._method, model, self.search)]

@@ -37,7 +37,10 @@ class Request:
         names = model._names
         space = space_of(criterion._sets(as_sets(sets), names), names, room_in(model))
         return cls(
-            criterion._for(names, model.nobs), criterion._method(method, names), space, search or Exhaustive()
+            criterion._for(names, model._covariance(method.cov).sample_sizes),
+            criterion._method(method, names),
+            space,
+            search or Exhaustive(),
         )
 
 

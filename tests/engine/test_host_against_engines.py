@@ -12,6 +12,7 @@ GMM = [
     gj.TwoSLS(),
     gj.OneStep("identity"),
     gj.TwoStep("identity"),
+    gj.TwoStep(cov_form="windmeijer"),
     *(kind(cov_form=form) for kind in (gj.TwoStep, gj.Iterated, gj.CUE) for form in FORMS),
 ]
 LINEAR_ONLY = [gj.TwoSLS(small_sample=True), gj.LIML(), gj.LIML(fuller=1)]

@@ -25,9 +25,9 @@ class Estimation:
     ] = False
     fuller: Annotated[float | None, _flag("LIML: Fuller's constant.", "A")] = None
     first_weight: Annotated[str | None, _flag("GMM's first step: 2sls (default) or identity.", "NAME")] = None
-    cov_form: Annotated[str | None, _flag("GMM's variance: weight (default), final or sandwich.", "NAME")] = (
-        None
-    )
+    cov_form: Annotated[
+        str | None, _flag("GMM's variance: weight (default), final, sandwich or windmeijer.", "NAME")
+    ] = None
     max_steps: Annotated[int | None, _flag("Iterated GMM: the most updates of the weight.", "N")] = None
 
     def estimators(self) -> list[Any]:
@@ -50,6 +50,14 @@ class Errors:
     no_center: Annotated[
         bool, _flag("Do not centre the moments in their covariance.", SWITCH, "--no-center")
     ] = False
+    finite_sample: Annotated[
+        bool | None,
+        _flag(
+            "Laws that allow for few clusters or many moments; the default with clusters.",
+            SWITCH,
+            "--finite-sample/--asymptotic",
+        ),
+    ] = None
     kernel: Annotated[str | None, _flag("HAC: bartlett (default), parzen or quadratic_spectral.", "NAME")] = (
         None
     )
@@ -65,6 +73,7 @@ class Errors:
         return configured(
             [as_covariance(name) for name in names_in(self.cov) or [default]],
             no_center=("center", False if self.no_center else None),
+            finite_sample=self.finite_sample,
             kernel=self.kernel and self.kernel.lower().replace("-", "_"),
             bandwidth=self.bandwidth,
         )

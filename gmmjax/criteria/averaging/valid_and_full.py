@@ -193,7 +193,7 @@ class Pretest(ValidFullWeights):
         return f"a J pretest at {100 * self.level:g}%"
 
     def _weight(self, contrast: Contrast, restrictions: int) -> Array:
-        return (contrast.j_stat <= chi2_quantile(1 - self.level, restrictions)) * 1.0
+        return (contrast.j_chi2 <= chi2_quantile(1 - self.level, restrictions)) * 1.0
 
 
 def _share(part: Array, whole: Array) -> Array:

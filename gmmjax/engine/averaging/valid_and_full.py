@@ -47,8 +47,9 @@ class Contrast(NamedTuple):
     #: The trace and the largest eigenvalue of ``Y (V_1 - V_2)``.
     trace: Array
     largest: Array
-    #: J on all the moments.
+    #: J on all the moments, and as in ``SetFit``.
     j_stat: Array
+    j_chi2: Array
 
 
 class ValidAndFull(NamedTuple):
@@ -99,7 +100,9 @@ def fit_valid_and_full(
         j_stat = mean @ linalg.solve(steps.weight.matrix, mean[:, None]).x[:, 0]
         shift = problem.coefficients(steps.full) - estimate
     distance = problem.nobs * ((shift @ root) ** 2).sum()
-    contrast = Contrast(distance, added.trace, added.largest, problem.nobs * j_stat)
+    j_stat, restrictions = problem.nobs * j_stat, valid.sum() + len(terms) - problem.n_params
+    j_chi2 = problem.law.chi2_scale(j_stat, restrictions)
+    contrast = Contrast(distance, added.trace, added.largest, j_stat, j_chi2)
     valid_status = _first_of(steps.status, regular)
     redundant = first_failure((~jnp.isnan(added.j_rise + added.trace), Status.SINGULAR))
     status = _first_of(valid_status, redundant, steps.full_status)

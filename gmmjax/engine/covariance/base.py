@@ -1,22 +1,27 @@
 """What every covariance knows. The base class is that of independent rows."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from typing import ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import jax
+import numpy as np
 
 from gmmjax.choices.covariances import Covariance
-from gmmjax.engine.arrays import Array, Numeric
+from gmmjax.engine.arrays import Array, Numeric, is_traced, namespace
+from gmmjax.engine.covariance.law import Law
 from gmmjax.engine.covariance.layout import Layout
-from gmmjax.errors import counted
+from gmmjax.errors import Message, Spelled, counted
+
+#: A summary warns if the asymptotic 5% J test would reject less or more often than this.
+_TOLERABLE_SIZES = (0.02, 0.08)
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class LongRun:
-    """A covariance option on one sample. It maps rows of moments (n, m) to their S (m, m), with divisor n."""
+    """A covariance option on one sample. It maps rows of moments (n, m) to their S (m, m)."""
 
     layout: Layout
     nobs: Numeric
@@ -33,7 +38,17 @@ class LongRun:
     more_units: ClassVar[str] = "Add rows"
 
     def __call__(self, moments: Array) -> Array:
-        return self._sum_of_products(self._centred(moments) if self.center else moments) / self.nobs
+        return self._sum_of_products(self._centred(moments) if self.center else moments) / self.divisor
+
+    @property
+    def divisor(self) -> Numeric:
+        """n, less the degrees of freedom that absorbed effects take from S."""
+        return self.nobs - self.n_absorbed
+
+    @property
+    def scale(self) -> Numeric:
+        """S is this times what the divisor n would give."""
+        return self.nobs / self.divisor
 
     def _sum_of_products(self, moments: Array) -> Array:
         return moments.T @ moments
@@ -61,6 +76,79 @@ class LongRun:
         """Ready to be called. ``pilot`` gives the rows of all the moments, if they are needed."""
         return self
 
+    def at_bandwidth(self, bandwidth: Numeric | None) -> Self:
+        """As it was tuned for a fit that reports this bandwidth."""
+        return self if bandwidth is None else replace(self, bandwidth=bandwidth)
+
+    @property
+    def sample_size(self) -> Numeric:
+        """The n of a criterion's penalty."""
+        return self._n_groups if self._counts_groups else self.nobs
+
+    @property
+    def _counts_groups(self) -> bool:
+        return False
+
+    @property
+    def _n_groups(self) -> Numeric:
+        """How many clusters or periods hold a row."""
+        return self.nobs
+
+    @property
+    def sample_sizes(self) -> Sequence[Any]:
+        """``sample_size`` alone; or, if it is a traced count of clusters or periods, every possible count."""
+        size = self.sample_size
+        if not is_traced(size):
+            return (int(size),)
+        if not self._counts_groups:
+            return (size,)
+        # ln ln n is negative below 3.
+        return range(3, max(self.layout.n_clusters, self.layout.n_periods, 3) + 1)
+
+    @property
+    def _independent_units(self) -> Numeric:
+        """S varies as much as a mean of this many independent products would."""
+        return self.divisor
+
+    @property
+    def _finite_sample(self) -> bool:
+        return getattr(self.cov, "finite_sample", False)
+
+    @property
+    def law(self) -> Law:
+        """The law of a statistic that inverts this S."""
+        return Law(self.sample_size, self._independent_units if self._finite_sample else None, self.center)
+
+    def corrected_law(self, n_columns: int) -> Law:
+        """The law of a Wald statistic in which ``corrected_nobs`` stands for n."""
+        if not self._finite_sample:
+            return self.law
+        units, df = self._independent_units, self.residual_df(n_columns)
+        if namespace(units) is np and units >= df + 1:
+            return Law.student(df)
+        return self.law.of_wald()
+
+    def doubt_of_asymptotics(self, restrictions: int) -> str:
+        """A warning if a J test of so many restrictions is far from its nominal level; else ``""``."""
+        if self._finite_sample or restrictions < 1:
+            return ""
+        asymptotic, units = self.law, float(self._independent_units)
+        if units <= restrictions:
+            rate = "has no usable law"
+        else:
+            size = replace(asymptotic, units=units).pvalue(
+                asymptotic.critical(0.95, restrictions), restrictions
+            )
+            if _TOLERABLE_SIZES[0] <= size <= _TOLERABLE_SIZES[1]:
+                return ""
+            rate = f"rejects valid moments about {size:.0%} of the time"
+        return Message(
+            f"The moments are many for the {self.unit}s: with {counted(restrictions, 'restriction')}, the "
+            f"asymptotic 5% J test {rate}, and other tests may mislead too. ",
+            Spelled(f"{type(self.cov).__name__}(finite_sample=True)", "--finite-sample"),
+            " allows for that.",
+        )
+
     @property
     def rank_limit(self) -> Numeric:
         """S has no usable inverse for this many moments or more."""
@@ -80,9 +168,13 @@ class LongRun:
         """What stands for n in that test's Wald statistic, as in Stata."""
         return self.nobs - n_columns - self.n_absorbed
 
+    def held_out_nobs(self, n_controls: int) -> Numeric:
+        """What stands for n in a split sample's test, whose S is taken under the null."""
+        return self.divisor if self._finite_sample else self.nobs - n_controls - self.n_absorbed
+
     def small_sample(self, n_params: int) -> tuple[float, int]:
         """Stata's factor on an estimate's covariance, and Student's degrees of freedom."""
-        return int(self.nobs) / float(self.corrected_nobs(n_params)), self.residual_df(n_params)
+        return float(self.divisor) / float(self.corrected_nobs(n_params)), self.residual_df(n_params)
 
     @property
     def label(self) -> str:
@@ -108,6 +200,9 @@ class Spherical(LongRun):
 
     def __call__(self, moments: Array) -> Array:
         raise NotImplementedError("A homoskedastic S needs the residuals and the instruments apart.")
+
+    def doubt_of_asymptotics(self, restrictions: int) -> str:
+        return ""
 
     @property
     def j_name(self) -> str:

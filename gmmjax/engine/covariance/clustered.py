@@ -6,6 +6,7 @@ import jax
 
 from gmmjax.engine.arrays import Array, Numeric, group_sums, namespace
 from gmmjax.engine.covariance.base import LongRun
+from gmmjax.engine.covariance.layout import Layout
 from gmmjax.errors import InputError, Option, Spelled
 
 #: With fewer clusters than this, clustered standard errors are known to run small.
@@ -15,20 +16,31 @@ _FEW_CLUSTERS = 30
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Clustered(LongRun):
-    """S from the moments' totals in each cluster."""
+    """S from the moments' totals in each cluster.
+
+    With two ways of clustering it is S_a + S_b - S_ab, where ab are the cells that share both labels
+    (Cameron, Gelbach and Miller 2011). That sum need not be positive definite.
+    """
 
     dependence = "clusters"
     unit = "cluster"
     more_units = "Cluster at a finer level"
 
     def _sum_of_products(self, moments: Array) -> Array:
-        totals = group_sums(moments, self._codes, self.layout.n_clusters)
-        return totals.T @ totals
+        own = _products_of_totals(moments, self.layout)
+        if self.layout.second_way is None:
+            return own
+        second, cells = (_products_of_totals(moments, way) for way in self.layout.second_way)
+        return own + second - cells
 
     @property
-    def _codes(self) -> Array:
-        assert self.layout.clusters is not None, "check_layout has passed"
-        return self.layout.clusters
+    def divisor(self) -> Numeric:
+        # Effects within clusters leave each cluster's total alone, and they hold the intercept.
+        return self.nobs - (self.n_absorbed - self.n_nested - (self.n_nested > 0))
+
+    @property
+    def _ways(self) -> tuple[Layout, ...]:
+        return (self.layout, *(self.layout.second_way or ())[:1])
 
     def check_layout(self) -> None:
         if self.layout.clusters is None:
@@ -36,13 +48,22 @@ class Clustered(LongRun):
             raise InputError(Option("cov", "cluster"), " needs clusters. ", remedy)
 
     @property
+    def _n_groups(self) -> Numeric:
+        """The number of clusters that hold a row; of two ways, the smaller."""
+        counts = [_occupied(way, self.layout.present) for way in self._ways]
+        return counts[0] if len(counts) == 1 else namespace(counts).minimum(*counts)
+
+    @property
     def rank_limit(self) -> Numeric:
-        """The number of clusters that hold a row."""
-        layout = self.layout
-        if layout.counted:
-            return layout.n_clusters
-        present = namespace(layout).ones(len(self._codes)) if layout.present is None else layout.present
-        return (group_sums(present[:, None], self._codes, layout.n_clusters) > 0).sum()
+        return self._n_groups
+
+    @property
+    def _counts_groups(self) -> bool:
+        return self._finite_sample
+
+    @property
+    def _independent_units(self) -> Numeric:
+        return self.rank_limit
 
     def residual_df(self, n_columns: int) -> int:
         return int(self.rank_limit) - 1
@@ -51,8 +72,12 @@ class Clustered(LongRun):
         left = super().corrected_nobs(n_columns) + self.n_nested
         return left * self.nobs / (self.nobs - 1) * (1 - 1 / self.rank_limit)
 
+    def held_out_nobs(self, n_controls: int) -> Numeric:
+        left = super().held_out_nobs(n_controls)
+        return left if self._finite_sample else (left + self.n_nested) * self.nobs / (self.nobs - 1)
+
     def small_sample(self, n_params: int) -> tuple[float, int]:
-        if not self.layout.counted:
+        if not all(way.counted for way in self._ways):
             raise InputError(
                 "small_sample needs the number of clusters. Build them with NumPy, not jax.numpy."
             )
@@ -60,10 +85,25 @@ class Clustered(LongRun):
 
     @property
     def label(self) -> str:
-        return f"{self.cov.label}, {self.layout.n_clusters:,} clusters"
+        return f"{self.cov.label}, {' and '.join(f'{way.n_clusters:,}' for way in self._ways)} clusters"
 
     def notes(self, size: int, closed_gaps: bool) -> tuple[str, ...]:
-        count = self.layout.n_clusters
-        return (f"With only {count} clusters, standard errors tend to be too small.",) * (
-            size < count < _FEW_CLUSTERS
-        )
+        count = min(way.n_clusters for way in self._ways)
+        if not size < count < _FEW_CLUSTERS:
+            return ()
+        allowed = " The tests and intervals allow for that, if the clusters are alike." * self._finite_sample
+        return (f"With only {count} clusters, standard errors tend to be too small.{allowed}",)
+
+
+def _products_of_totals(moments: Array, way: Layout) -> Array:
+    assert way.clusters is not None, "check_layout has passed"
+    totals = group_sums(moments, way.clusters, way.n_clusters)
+    return totals.T @ totals
+
+
+def _occupied(way: Layout, present: Array | None) -> Numeric:
+    if way.counted:
+        return way.n_clusters
+    assert way.clusters is not None, "check_layout has passed"
+    present = namespace(way).ones(len(way.clusters)) if present is None else present
+    return (group_sums(present[:, None], way.clusters, way.n_clusters) > 0).sum()

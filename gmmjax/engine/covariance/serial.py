@@ -8,22 +8,26 @@ from typing import Self
 import jax
 
 from gmmjax.choices.covariances import HAC
-from gmmjax.engine.arrays import Array, group_sums, namespace
+from gmmjax.engine.arrays import Array, Numeric, group_sums, namespace
 from gmmjax.engine.covariance.base import LongRun
-from gmmjax.errors import Message, Option
+from gmmjax.errors import InputError, Message, Option, Spelled
 
 #: Up to this many lags, adding them one by one beats the Fourier transform.
 _DIRECT_LAGS = 12
+#: The integral of each kernel's square. S varies as if from T / (bandwidth * this) independent periods.
+_SQUARE_INTEGRALS = {"bartlett": 2 / 3, "parzen": 151 / 280, "quadratic_spectral": 1.0}
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Serial(LongRun):
-    """S from each period's moments and their kernel-weighted lags."""
+    """S from each period's moments and their kernel-weighted lags. On a panel it is Driscoll and Kraay's."""
 
     cov: HAC = field(metadata={"static": True})
 
     dependence = "time"
+    unit = "period"
+    more_units = "Add periods"
 
     def _sum_of_products(self, moments: Array) -> Array:
         series = self._by_period(moments)
@@ -62,6 +66,42 @@ class Serial(LongRun):
         return replace(
             self, bandwidth=andrews_bandwidth(series / xp.where(spread > 0, spread, 1), self.cov.kernel)
         )
+
+    @property
+    def _is_panel(self) -> bool:
+        return self.layout.units is not None
+
+    def check_layout(self) -> None:
+        if self._is_panel and self.layout.periods is None:
+            remedy = Spelled("Build the model with time=...", "Give --time COLUMN.")
+            raise InputError(Option("cov", "hac"), " on a panel needs its periods. ", remedy)
+
+    @property
+    def _counts_groups(self) -> bool:
+        return self._is_panel
+
+    @property
+    def _n_groups(self) -> Numeric:
+        periods, present = self.layout.periods, self.layout.present
+        assert periods is not None, "check_layout has passed"
+        present = namespace(periods).ones(len(periods)) if present is None else present
+        return (self._by_period(present[:, None]) > 0).sum()
+
+    @property
+    def _independent_units(self) -> Numeric:
+        spanned = self.bandwidth * _SQUARE_INTEGRALS[self.cov.kernel]
+        periods = self.sample_size if self._is_panel else self.divisor
+        return periods / namespace(spanned).maximum(spanned, 1)
+
+    @property
+    def rank_limit(self) -> Numeric:
+        if self._finite_sample:
+            return self._independent_units
+        return self.sample_size if self._is_panel else math.inf
+
+    @property
+    def label(self) -> str:
+        return self.cov.label.replace("HAC", "Driscoll-Kraay") if self._is_panel else self.cov.label
 
     @property
     def reported_bandwidth(self) -> float:

@@ -9,6 +9,7 @@ import numpy as np
 from gmmjax.choices.method import Method
 from gmmjax.engine.algebra import linalg
 from gmmjax.engine.arrays import Array, Numeric, namespace
+from gmmjax.engine.covariance.law import Law
 from gmmjax.engine.linear.moment_covariance import MomentCovariance
 from gmmjax.engine.records import SetFit, Status, first_failure
 
@@ -36,6 +37,8 @@ class LinearStatistics:
     #: As in ``LongRun``.
     rank_limit: Array
     bandwidth: Array
+    s_scale: Array
+    law: Law
     method: Method = field(metadata={"static": True})
     n_params: int = field(metadata={"static": True})
     #: How many controls stay in the problem as parameters, instead of being partialled out.
@@ -55,7 +58,8 @@ class LinearStatistics:
 
     def covariance(self, theta: Array, center: bool | None = None) -> Array:
         if self.s is None:
-            return namespace(self.zz, theta).multiply.outer(self.zz, linalg.residual_form(self.ww, theta))
+            sigma2 = self.s_scale * linalg.residual_form(self.ww, theta)
+            return namespace(self.zz, theta).multiply.outer(self.zz, sigma2)
         s = self.moment_covariance(center)
         assert s is not None, "only a method that keeps its controls carries both centrings"
         return s(linalg.residual_weights(theta))
@@ -115,7 +119,7 @@ class LinearStatistics:
         if self.method.uses_liml_root:
             estimate = self.k_class(linalg.stacked(projected), size)
             distance = linalg.residual_form(projected, estimate.coef)
-        sigma2 = self.residual_variance(estimate.coef, distance)
+        sigma2 = self.s_scale * self.residual_variance(estimate.coef, distance)
         # Homoskedastic CUE is LIML with GMM's variance.
         bread = estimate if self.method.is_liml else two_sls
         sargan = self.nobs * distance / sigma2
@@ -148,10 +152,11 @@ class LinearStatistics:
         canonical = linalg.smallest_root(explained, xx)
         controls = self.to_coefficients[:-p]
         overidentified = size > p
+        j_stat = xp.where(overidentified, xp.maximum(j_stat, 0), 0)
         return SetFit(
             params=theta[:p] * unit[:, None] + self.to_coefficients[-p:, -1:],
             variance=variance[:p, :p] * (unit[:, None] * unit)[..., None],
-            j_stat=xp.where(overidentified, xp.maximum(j_stat, 0), 0),
+            j_stat=j_stat,
             objective=xp.where(overidentified, xp.maximum(objective, 0), 0),
             size=size,
             included=included,
@@ -166,4 +171,5 @@ class LinearStatistics:
             sigma2=self.residual_variance(theta, linalg.residual_form(projected, theta)) * self.y_scale**2,
             explained=explained * (self.x_scale[:, None] * self.x_scale)[..., None],
             cragg_donald=canonical / (1 - canonical) * (self.nobs - self.n_columns(size)) / size,
+            _j_chi2=self.law.chi2_scale(j_stat, size - p) if self.law.is_finite else None,
         )

@@ -11,7 +11,7 @@ import numpy as np
 from jax import lax
 
 from gmmjax.engine.algebra import linalg
-from gmmjax.engine.arrays import Array, Numeric
+from gmmjax.engine.arrays import Array, Numeric, namespace
 from gmmjax.engine.linear.cue import continuously_updated
 from gmmjax.engine.linear.members import Members, Tiles
 from gmmjax.engine.linear.moment_covariance import TensorCovariance
@@ -109,6 +109,20 @@ class BlockSteps:
     def sandwich(self, step: BlockStep, center: bool | None = None) -> Array:
         influence = self._influence(step)
         return linalg.inner(influence, linalg.inner(self._covariance(step.fit.coef, center), influence))
+
+    def feedback(self, first: BlockStep, second: BlockStep) -> Array:
+        theta, influence = first.fit.coef, self._influence(second)
+        solved = self.members.solve_square(second.weight_inverse(), self.problem.zw, 0.0)
+        multipliers = (solved * linalg.residual_weights(second.fit.coef)).sum(1)
+
+        def column(step: Array) -> Array:
+            # S is quadratic in theta, so a central difference is its exact slope.
+            slope = (self._covariance(theta + step) - self._covariance(theta - step)) / 2
+            return -(influence * (slope * multipliers).sum(1)[:, None]).sum(0)
+
+        steps = np.eye(len(theta), dtype=theta.dtype)[..., None]
+        columns = np.stack(list(map(column, steps))) if namespace(theta) is np else lax.map(column, steps)
+        return columns.swapaxes(0, 1)
 
     def _influence(self, step: BlockStep) -> Array:
         """K' (w, P, N), where the estimate's error is K times the mean moments."""

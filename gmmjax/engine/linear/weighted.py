@@ -55,6 +55,8 @@ class LinearProblem(LinearStatistics):
             nobs=xp.asarray(nobs, dtype=float),
             rank_limit=xp.asarray(long_run.rank_limit, dtype=float),
             bandwidth=xp.asarray(long_run.bandwidth, dtype=float),
+            s_scale=xp.asarray(long_run.scale, dtype=float),
+            law=long_run.law.tabulated(rows.z.shape[1]),
             method=method,
             n_params=p,
             n_retained=n_retained,

@@ -10,11 +10,12 @@ from gmmjax.choices.method import Method
 from gmmjax.engine.algebra import linalg
 from gmmjax.engine.algebra.whitening import LeastSquares, inner, least_squares, squared_norm, times
 from gmmjax.engine.arrays import Array
+from gmmjax.engine.covariance.law import Law
 from gmmjax.engine.estimators import run_estimator
 from gmmjax.engine.nonlinear.pilot import is_minimum
 from gmmjax.engine.nonlinear.steps import Round, Steps
 from gmmjax.engine.records import SetFit, Status
-from gmmjax.engine.runtime.lanes import PARTS, select, spread
+from gmmjax.engine.runtime.lanes import PARTS, map_active, select, spread
 from gmmjax.engine.solvers.levenberg import Iterate, Minimum, Objective
 
 
@@ -37,6 +38,7 @@ class NonlinearProblem:
     """The ``Problem`` of a nonlinear model. Theta and the moments are in the user's units."""
 
     steps: Steps
+    law: Law
     method: Method = field(metadata={"static": True})
 
     n_retained = 0
@@ -100,10 +102,11 @@ class NonlinearProblem:
         masks = jnp.asarray(masks)
         solved, unit = self.solve(masks), self.steps.pilot.unit
         size, variance = masks.sum(0, dtype=jnp.int32), self.nobs * solved.cov
+        j_stat = jnp.where(size > self.n_params, solved.j_stat, 0)
         return SetFit(
             params=solved.theta,
             variance=variance,
-            j_stat=jnp.where(size > self.n_params, solved.j_stat, 0),
+            j_stat=j_stat,
             objective=jnp.where(size > self.n_params, solved.objective, 0),
             size=size,
             included=masks,
@@ -113,6 +116,7 @@ class NonlinearProblem:
             n_params=self.n_params,
             _det=linalg.determinant(variance / (unit[:, None] * unit)[..., None]),
             _log_det_unit=2 * jnp.log(unit).sum(),
+            _j_chi2=self.law.chi2_scale(j_stat, size - self.n_params) if self.law.is_finite else None,
         )
 
     def solve(self, masks: Array) -> Solved:
@@ -168,6 +172,33 @@ class _Backend:
         influence = times(factors.spread, inner(factors.basis, step.weight))
         s = jnp.where(self.masks[:, None] & self.masks, self._covariances(step.found), 0)
         return times(times(influence, s), influence.swapaxes(0, 1))
+
+    def feedback(self, first: Round, second: Round) -> Array:
+        moments, long_run = self.steps.moments, self.steps.long_run
+
+        def one(before: Array, after: Iterate, weight: Array, mask: Array) -> Array:
+            """The second step solves G'Wg = 0. Its derivative follows by the implicit function theorem."""
+            weighted = jnp.where(
+                mask[:, None], weight.T @ weight @ jnp.where(mask[:, None], after.table, 0), 0
+            )
+            loadings, multipliers = weighted[:, :-1], weighted[:, -1]
+
+            def masked(values: Array) -> Array:
+                return jnp.where(mask.reshape(-1, *(1,) * (values.ndim - 1)), values, 0)
+
+            slope = masked(
+                jax.jacfwd(lambda theta: masked(moments.covariance(theta, long_run)).T @ multipliers)(before)
+            )
+            curvature = jax.jacfwd(jax.jacfwd(lambda theta: masked(moments.mean(theta)) @ multipliers))(
+                after.theta
+            )
+            hessian = masked(after.table[:, :-1]).T @ loadings + curvature
+            # The weight holds a factor n, which would otherwise count twice.
+            x, regular, _ = linalg.solve(hessian, loadings.T @ slope / moments.nobs, floor=jnp.zeros(()))
+            return jnp.where(regular, x, jnp.nan)
+
+        inputs = (first.found.point.theta, second.found.point, second.weight, self.masks)
+        return map_active(one, is_minimum(second.found.status), *inputs)
 
     def _covariances(self, found: Minimum) -> Array:
         return self.steps.covariances(found.point.theta, is_minimum(found.status))

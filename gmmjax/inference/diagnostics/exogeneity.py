@@ -1,6 +1,8 @@
 """Tests that some moments are valid, or that regressors are exogenous: C, Durbin and Wu-Hausman."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -8,15 +10,32 @@ import numpy as np
 from gmmjax.choices.method import Method
 from gmmjax.engine.algebra import linalg
 from gmmjax.engine.arrays import Array, in_float64
+from gmmjax.engine.covariance.law import Law
 from gmmjax.engine.problem import Problem
 from gmmjax.engine.records import Status
 from gmmjax.engine.runtime.devices import run_once
 from gmmjax.inference.diagnostics.reduced_form import TOLERANCE, ReducedForm, least_distance, two_sls_weights
-from gmmjax.inference.hypothesis import HypothesisTest, UndefinedError, attempted_test
+from gmmjax.inference.hypothesis import (
+    HypothesisTest,
+    UndefinedError,
+    attempted_test,
+    judged_test,
+    undefined_test,
+)
 from gmmjax.models.base import Model
 
 _SPANNED = "the instruments fit these regressors exactly"
 _UNIDENTIFIED = "the other moments do not identify the model"
+
+
+class _Comparison(NamedTuple):
+    """J with and without the tested moments, under one S."""
+
+    larger: float
+    smaller: float
+    #: Those of the smaller set.
+    restrictions: int
+    law: Law
 
 
 def durbin(form: ReducedForm) -> HypothesisTest:
@@ -25,10 +44,10 @@ def durbin(form: ReducedForm) -> HypothesisTest:
 
     def score() -> float:
         errors = _ols_residuals(form, added)
-        return form.nobs * form.distance(added.T @ errors / form.nobs, errors, added)
+        return form.score_nobs * form.distance(added.T @ errors / form.nobs, errors, added)
 
     name = "Durbin" if form.method.homoskedastic else "Durbin (robust score)"
-    return attempted_test(name, score, added.shape[1], _null((), form.regressors))
+    return attempted_test(name, score, added.shape[1], _null((), form.regressors), form.score_law)
 
 
 def wu_hausman(form: ReducedForm) -> HypothesisTest:
@@ -42,7 +61,8 @@ def wu_hausman(form: ReducedForm) -> HypothesisTest:
         return form.corrected_nobs(form.p + df) * form.distance(slopes, errors - added @ slopes, added)
 
     name = "Wu-Hausman" if form.method.homoskedastic else "Wu-Hausman (robust)"
-    return attempted_test(name, wald, df, _null((), form.regressors), form.df(form.p + df))
+    law, df_denom = form.corrected_law(form.p + df), form.df(form.p + df)
+    return attempted_test(name, wald, df, _null((), form.regressors), law, df_denom)
 
 
 def _control_function(form: ReducedForm) -> np.ndarray:
@@ -71,7 +91,7 @@ def linear_c_test(
     added = form.span(form.residuals[:, [form.regressors.index(name) for name in regressors]])
     df = len(instruments) + added.shape[1]
 
-    def difference() -> float:
+    def compare() -> _Comparison:
         form.require_errors()
         if not df:
             raise UndefinedError(_SPANNED)
@@ -86,9 +106,10 @@ def linear_c_test(
         errors = form.w @ two_sls_weights(table)
         # The whitener is lower triangular, so its first rows are those of the smaller set.
         whitened = form.whitener(errors, z, form.method.center) @ table
-        return form.nobs * max(least_distance(whitened) - least_distance(whitened[:size]), 0)
+        larger, smaller = (form.score_nobs * least_distance(rows) for rows in (whitened, whitened[:size]))
+        return _Comparison(larger, smaller, size - form.p, form.long_run.law)
 
-    return attempted_test(_c_name(form.method), difference, df, _null(instruments, regressors))
+    return _c_test(form.method, compare, df, _null(instruments, regressors))
 
 
 @dataclass(frozen=True)
@@ -113,7 +134,7 @@ def nonlinear_c_test(
     """As :func:`linear_c_test`. Every search starts from the fit's ``estimate``."""
     kept, long_run = mask & ~np.isin(model.moment_names, tested), model._covariance(method.cov)
 
-    def difference() -> float:
+    def compare() -> _Comparison:
         if kept.sum() < len(estimate):
             raise UndefinedError(_UNIDENTIFIED)
         if reason := long_run.why_singular(mask.sum()):
@@ -131,13 +152,18 @@ def nonlinear_c_test(
             return float(value), s
 
         s = step(problem.first_covariance(), mask)[1]
-        return max(step(s, mask)[0] - step(s, kept)[0], 0)
+        return _Comparison(step(s, mask)[0], step(s, kept)[0], kept.sum() - len(estimate), problem.law)
 
-    return attempted_test(_c_name(method), difference, len(tested), _null(tested, ()))
+    return _c_test(method, compare, len(tested), _null(tested, ()))
 
 
-def _c_name(method: Method) -> str:
-    return "C" if method.homoskedastic else f"C ({'centred' if method.center else 'uncentred'})"
+def _c_test(method: Method, compare: Callable[[], _Comparison], df: int, null: str) -> HypothesisTest:
+    name = "C" if method.homoskedastic else f"C ({'centred' if method.center else 'uncentred'})"
+    try:
+        larger, smaller, restrictions, law = compare()
+    except UndefinedError as reason:
+        return undefined_test(name, str(reason), df, null)
+    return judged_test(name, max(larger - smaller, 0), df, null, law.given(smaller, restrictions))
 
 
 def _null(moments: tuple[str, ...], regressors: tuple[str, ...]) -> str:

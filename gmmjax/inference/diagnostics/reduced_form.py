@@ -7,8 +7,9 @@ import numpy as np
 
 from gmmjax.choices.method import Method
 from gmmjax.engine.algebra.linalg import pivot_tolerance
-from gmmjax.engine.arrays import Numeric, in_float64
+from gmmjax.engine.arrays import in_float64
 from gmmjax.engine.covariance.base import LongRun
+from gmmjax.engine.covariance.law import Law
 from gmmjax.inference.hypothesis import UndefinedError
 from gmmjax.models.linear.fit import one_set
 from gmmjax.models.linear.model import LinearIV, on_host
@@ -17,16 +18,6 @@ from gmmjax.models.linear.one_set import SingularCovarianceError, cholesky
 #: A column of mean square 1 that has less than this left is rounding error.
 NOTHING_LEFT = 1e-20
 TOLERANCE = pivot_tolerance(np.dtype(float))
-
-
-def corrected_nobs(
-    model: LinearIV, method: Method, nobs: Numeric, n_columns: int, n_clusters: float
-) -> Numeric:
-    """What stands for n in a statistic whose S is taken under the null."""
-    left = nobs - n_columns - len(model._names.controls) - model._n_absorbed
-    if model._covariance(method.cov).dependence != "clusters":
-        return left
-    return (left + model._n_nested) * nobs / (nobs - 1) * (1 - 1 / n_clusters)
 
 
 @dataclass(frozen=True)
@@ -115,14 +106,28 @@ class ReducedForm:
     def corrected_nobs(self, n_columns: int) -> float:
         return float(self.long_run.corrected_nobs(n_columns + len(self.model._names.controls)))
 
+    @property
+    def score_nobs(self) -> float:
+        """What stands for n in a statistic that makes no small-sample correction."""
+        return float(self.long_run.divisor)
+
+    @property
+    def score_law(self) -> Law:
+        """The law of such a statistic, with an uncentred S taken under the null."""
+        return self.long_run.law.with_centring(False)
+
+    def corrected_law(self, n_columns: int) -> Law:
+        return self.long_run.corrected_law(n_columns + len(self.model._names.controls))
+
     def covariance(self, errors: np.ndarray, z: np.ndarray | None = None, center: bool = False) -> np.ndarray:
-        """S of the moments ``z * errors[:, a]``, shape (r, k, r, k) for ``errors`` (n, r)."""
+        """S of the moments ``z * errors[:, a]``, with divisor n: (r, k, r, k) for ``errors`` (n, r)."""
         z = self.z if z is None else z
         (n, r), k = errors.shape, z.shape[1]
         if self.method.homoskedastic:
             s = np.kron(errors.T @ errors, z.T @ z) / self.nobs**2
         else:
-            s = np.asarray(self.long_run.centred(center)((errors[:, :, None] * z[:, None]).reshape(n, -1)))
+            moments = (errors[:, :, None] * z[:, None]).reshape(n, -1)
+            s = np.asarray(self.long_run.centred(center)(moments) / self.long_run.scale)
         return s.reshape(r, k, r, k)
 
     def whitener(self, errors: np.ndarray, z: np.ndarray | None = None, center: bool = False) -> np.ndarray:

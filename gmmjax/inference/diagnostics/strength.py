@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from gmmjax.criteria.stock_yogo import critical_value
+from gmmjax.engine.covariance.law import Law
 from gmmjax.inference.diagnostics.reduced_form import (
     NOTHING_LEFT,
     ReducedForm,
@@ -73,7 +74,7 @@ def first_stage_f(form: ReducedForm, j: int) -> HypothesisTest:
         return form.corrected_nobs(form.k) * form.distance(form.zw[:, j], form.residuals[:, j])
 
     null = f"the instruments say nothing of {form.regressors[j]}"
-    return attempted_test("First-stage F", wald, form.k, null, form.df(form.k))
+    return attempted_test("First-stage F", wald, form.k, null, form.corrected_law(form.k), form.df(form.k))
 
 
 def conditional_f(form: ReducedForm, j: int) -> HypothesisTest:
@@ -87,11 +88,14 @@ def conditional_f(form: ReducedForm, j: int) -> HypothesisTest:
         return form.corrected_nobs(form.k) * least_distance(whitened)
 
     null = f"the coefficient of {form.regressors[j]} is not identified"
-    return attempted_test("Sanderson-Windmeijer F", wald, form.k - form.p + 1, null, form.df(form.k))
+    return attempted_test(
+        "Sanderson-Windmeijer F", wald, form.k - form.p + 1, null, form.corrected_law(form.k), form.df(form.k)
+    )
 
 
 def cragg_donald(form: ReducedForm) -> HypothesisTest:
-    return attempted_test("Cragg-Donald", lambda: _cragg_donald(form), form.k - form.p + 1, _UNDERIDENTIFIED)
+    df, asymptotic = form.k - form.p + 1, Law(form.nobs)
+    return attempted_test("Cragg-Donald", lambda: _cragg_donald(form), df, _UNDERIDENTIFIED, asymptotic)
 
 
 def cragg_donald_f(form: ReducedForm) -> StrengthTest:
@@ -102,10 +106,10 @@ def cragg_donald_f(form: ReducedForm) -> StrengthTest:
 
 def kleibergen_paap(form: ReducedForm) -> HypothesisTest:
     def score() -> float:
-        return form.nobs * _rank_distance(form, form.w)
+        return form.score_nobs * _rank_distance(form, form.w)
 
     name = "Anderson LM" if form.method.homoskedastic else "Kleibergen-Paap LM"
-    return attempted_test(name, score, form.k - form.p + 1, _UNDERIDENTIFIED)
+    return attempted_test(name, score, form.k - form.p + 1, _UNDERIDENTIFIED, form.score_law)
 
 
 def kleibergen_paap_f(form: ReducedForm) -> StrengthTest:

@@ -69,7 +69,7 @@ class Risk:
         saved, rows = self._saved(), []
         for d in violations:
             gap, j_stat = error + self.influence @ d, valid_j + squares + 2 * noise @ d + d @ d
-            contrast = Contrast(_squares(gap), saved.sum(), saved[0], j_stat)
+            contrast = Contrast(_squares(gap), saved.sum(), saved[0], j_stat, j_stat)
             weight = self.weights._weight(contrast, self.valid_restrictions + q)
             change = weight * (weight * contrast.distance - 2 * np.einsum("ij,ij->i", error, gap))
             rows.append((change.mean(), change.std(ddof=1) / np.sqrt(draws)))

@@ -1,14 +1,17 @@
 """Anderson-Rubin and Stock-Wright tests and sets for a linear model, on the host.
 
 Both ask whether the instruments explain ``y - X beta``. Anderson-Rubin takes the covariance from that
-regression's residuals, and Stock-Wright from ``y - X beta`` itself.
+regression's residuals, and Stock-Wright from ``y - X beta`` itself. A finite-sample law is known for the
+second form, so under one both tests take it.
 """
 
 from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
 
 from gmmjax.engine.arrays import chi2_quantile
+from gmmjax.engine.covariance.law import Law
 from gmmjax.errors import Message, Option
 from gmmjax.inference.diagnostics.reduced_form import NOTHING_LEFT, ReducedForm, inverse_root
 from gmmjax.inference.hypothesis import HypothesisTest, UndefinedError, attempted_test
@@ -34,6 +37,8 @@ def null_weights(form: ReducedForm, null: Mapping[str, float]) -> np.ndarray:
 def anderson_rubin_test(form: ReducedForm, null: Mapping[str, float]) -> HypothesisTest:
     """Coefficients that ``null`` leaves out are set by LIML (Guggenberger and others, 2012)."""
     free = [j for j, name in enumerate(form.regressors) if name not in null]
+    if form.long_run.law.is_finite and not free:
+        return replace(stock_wright_test(form, null), name=ANDERSON_RUBIN)
 
     def wald() -> float:
         form.require_errors()
@@ -46,7 +51,9 @@ def anderson_rubin_test(form: ReducedForm, null: Mapping[str, float]) -> Hypothe
             v = span @ np.linalg.svd(form.zw @ span, full_matrices=False)[2][-1]
         return form.corrected_nobs(form.k) * form.distance(form.zw @ v, form.residuals @ v)
 
-    return attempted_test(ANDERSON_RUBIN, wald, form.k - len(free), in_words(null), _df_denom(form))
+    return attempted_test(
+        ANDERSON_RUBIN, wald, form.k - len(free), in_words(null), Law(form.nobs), _df_denom(form)
+    )
 
 
 def anderson_rubin_intervals(form: ReducedForm, j: int, level: float) -> Intervals:
@@ -60,6 +67,8 @@ def anderson_rubin_intervals(form: ReducedForm, j: int, level: float) -> Interva
     if not form.method.homoskedastic:
         if form.p > 1:
             raise UndefinedError(_SUBVECTOR)
+        if form.long_run.law.is_finite:
+            return stock_wright_intervals(form, level)
         return _inverted(form, form.residuals, False, bound)
     excess = form.zw.T @ form.zw - bound * form.omega
     free, ours = np.delete(np.arange(form.p), j), np.array([j, form.p])
@@ -73,15 +82,15 @@ def stock_wright_test(form: ReducedForm, null: Mapping[str, float]) -> Hypothesi
     def score() -> float:
         form.require_errors()
         v = null_weights(form, null)
-        return form.nobs * form.distance(form.zw @ v, form.w @ v, center=form.method.center)
+        return form.score_nobs * form.distance(form.zw @ v, form.w @ v, center=form.method.center)
 
-    return attempted_test(STOCK_WRIGHT, score, form.k, in_words(null))
+    return attempted_test(STOCK_WRIGHT, score, form.k, in_words(null), form.long_run.law)
 
 
 def stock_wright_intervals(form: ReducedForm, level: float) -> Intervals:
     """For one regressor."""
     form.require_errors()
-    bound = float(chi2_quantile(level, form.k)) / form.nobs
+    bound = float(form.long_run.law.critical(level, form.k)) / form.score_nobs
     if form.method.homoskedastic:
         return nonpositive(form.zw.T @ form.zw - bound * form.ww)
     return _inverted(form, form.w, form.method.center, bound)

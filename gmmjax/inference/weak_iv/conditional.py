@@ -31,7 +31,7 @@ def lm_test(form: ReducedForm, null: Mapping[str, float]) -> HypothesisTest:
         apart = np.linalg.qr((form.omega @ v)[:, None], "complete")[0][:, 1:]
         return form.classical_df(form.k) * np.sum((np.linalg.qr(form.zw @ apart)[0].T @ g) ** 2)
 
-    return attempted_test(LM, score, form.p, in_words(null))
+    return attempted_test(LM, score, form.p, in_words(null), form.long_run.law)
 
 
 def lm_intervals(form: ReducedForm, level: float) -> Intervals:

@@ -10,7 +10,6 @@ from gmmjax.engine.algebra import linalg
 from gmmjax.engine.arrays import Array, chi2_quantile
 from gmmjax.engine.linear.statistics import LinearStatistics
 from gmmjax.engine.problem import Problem
-from gmmjax.inference.diagnostics.reduced_form import corrected_nobs
 from gmmjax.inference.interval import Chosen, Interval
 from gmmjax.inference.weak_iv.inversion import boundary
 from gmmjax.inference.weak_iv.stock_wright import s_statistic
@@ -49,7 +48,9 @@ def ar_measures(
     elif truth is None:
         measures = {}
     else:
-        measures = {"ar_coverage": s_statistic(problem, mask, truth) <= _chi2_critical(level, mask)}
+        measures = {
+            "ar_coverage": s_statistic(problem, mask, truth) <= _critical(model, problem, mask, level)
+        }
     return {name: value[None] if problem.n_params == 1 else value for name, value in measures.items()}
 
 
@@ -79,13 +80,15 @@ def _linear(
         empty, width = discriminant < 0, 2 * jnp.sqrt(jnp.maximum(discriminant, 0)) / form[0, 0]
     else:
         rows = model._standardized(problem.method)
+        long_run = model._long_run(problem.method, rows)
+        # A finite-sample law is that of the restricted form.
+        restricted |= long_run.law.is_finite
         errors = rows.w if restricted else rows.w - rows.z @ slopes
         if restricted:
-            nobs = corrected_nobs(model, problem.method, problem.nobs, 0, np.inf)
-            bound = (_chi2_critical(level, mask) / nobs).astype(zw.dtype)
+            nobs = long_run.held_out_nobs(len(model._names.controls))
+            bound = (_critical(model, problem, mask, level) / nobs).astype(zw.dtype)
         scores = errors[:, :, None] * (rows.z * mask)[:, None]
-        long_run = model._long_run(problem.method, rows)
-        covariance = long_run(scores.reshape(len(scores), -1)).reshape(p + 1, k, p + 1, k)
+        covariance = long_run(scores.reshape(len(scores), -1)).reshape(p + 1, k, p + 1, k) / long_run.scale
 
         def accepts(weights: Array) -> Array:
             g = zw @ weights
@@ -113,7 +116,7 @@ def _bound(model: LinearIV, problem: LinearStatistics, mask: Array, level: float
     sizes = np.arange(1, len(mask) + 1)
     critical, long_run = chi2_quantile(level, sizes), model._covariance(problem.method.cov)
     m = len(model._names.controls)
-    if model._small_sample(problem.method)[1] is not None:
+    if model._small_sample(problem.method)[1] is not None and not long_run.law.is_finite:
         from scipy.special import fdtri
 
         critical = sizes * fdtri(sizes, [long_run.residual_df(m + size) for size in sizes.tolist()], level)
@@ -121,8 +124,10 @@ def _bound(model: LinearIV, problem: LinearStatistics, mask: Array, level: float
     return (_by_size(critical, mask) / nobs).astype(problem.zw.dtype)
 
 
-def _chi2_critical(level: float, mask: Array) -> Array:
-    return _by_size(chi2_quantile(level, np.arange(1, len(mask) + 1)), mask)
+def _critical(model: Model, problem: Problem, mask: Array, level: float) -> Array:
+    # Unlike the problem's own law, this one is not traced unless it must be.
+    law = model._covariance(problem.method.cov).at_bandwidth(problem.bandwidth).law
+    return _by_size(law.critical(level, np.arange(1, len(mask) + 1)), mask)
 
 
 def _by_size(table: Array, mask: Array) -> Array:

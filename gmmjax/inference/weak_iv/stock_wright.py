@@ -20,11 +20,12 @@ from gmmjax.choices.estimators import TwoSLS
 from gmmjax.choices.method import Method
 from gmmjax.choices.validation import probability
 from gmmjax.engine.algebra import linalg
-from gmmjax.engine.arrays import Array, chi2_sf, in_float64
+from gmmjax.engine.arrays import Array, in_float64
+from gmmjax.engine.covariance.law import Law
 from gmmjax.engine.problem import Problem
 from gmmjax.engine.runtime.devices import run_once
 from gmmjax.errors import InputError, quoted, unknown_name
-from gmmjax.inference.hypothesis import HypothesisTest, chi2_test, undefined_test
+from gmmjax.inference.hypothesis import HypothesisTest, judged_test, undefined_test
 from gmmjax.inference.weak_iv.inversion import Intervals
 from gmmjax.inference.weak_iv.null_values import in_words, null_values
 from gmmjax.models.base import Model
@@ -64,12 +65,12 @@ def stock_wright_test(model: Model, mask: np.ndarray, method: Method, theta: Any
         theta = np.asarray(model._function.structure.vector(theta, "value"))
     values = null_values(theta, model._names)
     point, null = np.array([values[name] for name in names]), in_words(values)
-    stat, df = _statistics(model, mask, method, point[None])[0], int(mask.sum())
+    ((stat,), law), df = _statistics(model, mask, method, point[None]), int(mask.sum())
     if not np.isfinite(stat):
         return undefined_test(
             STOCK_WRIGHT, "the moments are not finite there, or their covariance is singular", df, null
         )
-    return chi2_test(STOCK_WRIGHT, stat, df, null)
+    return judged_test(STOCK_WRIGHT, stat, df, null, law)
 
 
 def stock_wright_grid(
@@ -84,8 +85,8 @@ def stock_wright_grid(
     if clashes := {"stat", "pval", "inside"} & set(names):
         raise InputError(f"The result has a column {quoted(clashes)} of its own. Rename that parameter.")
     points = _points(grid, names)
-    stat = _statistics(model, mask, method, points)
-    pval = chi2_sf(stat, int(mask.sum()))
+    stat, law = _statistics(model, mask, method, points)
+    pval = law.pvalue(stat, int(mask.sum()))
     inside = pval >= 1 - level
     edge = ((points == points.min(0)) | (points == points.max(0))) & (np.ptp(points, axis=0) > 0)
     if touched := [name for name, rows in zip(names, edge.T, strict=True) if rows[inside].any()]:
@@ -105,16 +106,16 @@ def projection(points: pd.DataFrame, name: str) -> Intervals:
 
 
 @in_float64
-def _statistics(model: Model, mask: np.ndarray, method: Method, points: np.ndarray) -> np.ndarray:
+def _statistics(model: Model, mask: np.ndarray, method: Method, points: np.ndarray) -> tuple[np.ndarray, Law]:
     problem, size = model._problem(Method(TwoSLS(), method.cov)), int(mask.sum())
-    long_run = model._covariance(method.cov)
+    long_run = model._covariance(method.cov).at_bandwidth(float(problem.bandwidth))
     if reason := long_run.why_singular(size):
         raise InputError(f"{reason.capitalize()}. The S statistic needs more {long_run.unit}s than moments.")
     floats = int(model.nobs) * len(mask)
     block = max(1, min(len(points), _BLOCK_FLOATS // floats))
     padded = np.pad(points, ((0, -len(points) % block), (0, 0)), mode="edge")
     kernel = _Statistics(block, fast_compile=len(points) * floats <= 16 * _BLOCK_FLOATS)
-    return run_once(kernel, (problem, mask), padded)[: len(points)]
+    return run_once(kernel, (problem, mask), padded)[: len(points)], jax.device_get(problem.law)
 
 
 def _points(grid: Any, names: tuple[str, ...]) -> np.ndarray:

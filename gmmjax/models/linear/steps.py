@@ -52,3 +52,14 @@ class HostSteps:
 
     def sandwich(self, step: WeightedStep, center: bool | None = None) -> np.ndarray:
         return step.step.variance(self.data.covariance(step.step.theta, center))
+
+    def feedback(self, first: WeightedStep, second: WeightedStep) -> np.ndarray:
+        assert second.s is not None, "the second step is efficient"
+        data, theta, k = self.data, first.step.theta, self.data.k
+        # The controls' coefficients satisfy their own moments, whose multipliers are therefore 0.
+        multipliers = np.linalg.solve(second.s[:k, :k], data.zw[:k] @ np.append(-second.step.theta, 1))
+        # S is quadratic in theta, so a central difference is its exact slope.
+        slopes = (
+            (data.covariance(theta + step) - data.covariance(theta - step)) / 2 for step in np.eye(len(theta))
+        )
+        return -second.step.influence @ np.column_stack([slope[:, :k] @ multipliers for slope in slopes])

@@ -112,7 +112,9 @@ class NonlinearModel(Model):
         moments = moments if method.homoskedastic or long_run.dependence else moments.with_products()
         first = self._first_covariance(moments, first_weight_of(method.estimator))
         return NonlinearProblem(
-            Steps(moments, self._bounds, pilot, long_run, first, persistent=False), method
+            Steps(moments, self._bounds, pilot, long_run, first, persistent=False),
+            long_run.law.tabulated(moments.count),
+            method,
         )
 
     def _require_method(self, method: Method) -> None:

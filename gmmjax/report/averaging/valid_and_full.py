@@ -32,7 +32,7 @@ def average_of_valid_and_full(
         "max_eigenvalue": float(contrast.largest),
         "distance": float(contrast.distance),
         "j_stat": float(contrast.j_stat),
-        "j_pval": float(chi2_sf(contrast.j_stat, k - p)),
+        "j_pval": float(chi2_sf(contrast.j_chi2, k - p)),
     }
     facts = {
         "Valid": valid,

@@ -9,7 +9,7 @@ import pandas as pd
 
 from gmmjax.choices.method import Method
 from gmmjax.inference import wald
-from gmmjax.inference.hypothesis import HypothesisTest, chi2_test, undefined_test
+from gmmjax.inference.hypothesis import HypothesisTest, judged_test, undefined_test
 from gmmjax.models.base import Estimates, Model
 from gmmjax.models.linear.model import LinearIV
 
@@ -41,7 +41,7 @@ class Coefficients:
 
     @property
     def pvalues(self) -> pd.Series:
-        """Two-sided p-values for 0, from the normal law, or Student's t with ``small_sample``."""
+        """Two-sided p-values for 0, from the normal law, or t with ``small_sample`` or ``finite_sample``."""
         return self.to_frame()["pvalue"]
 
     @property
@@ -84,7 +84,7 @@ class Coefficients:
             return undefined_test(name, "exactly identified", df, null)
         if np.isnan(stat):
             return undefined_test(name, "the covariance of the moments is singular", df, null)
-        return chi2_test(name, stat, df, null)
+        return judged_test(name, stat, df, null, self._estimates.j_law)
 
     def conf_int(self, level: float = 0.95) -> pd.DataFrame:
         """Wald intervals, as the columns ``lower`` and ``upper``."""
@@ -93,10 +93,10 @@ class Coefficients:
     def to_frame(self, level: float = 0.95) -> pd.DataFrame:
         """A row a parameter: ``estimate``, ``std_error``, ``tstat``, ``pvalue``, ``lower`` and ``upper``."""
         found = self._estimates
-        return wald.coefficient_table(self._model.param_names, found.params, found.cov, found.df_resid, level)
+        return wald.coefficient_table(self._model.param_names, found.params, found.cov, found.wald_law, level)
 
     def wald_test(self, restrictions: Any, value: Any = None) -> HypothesisTest:
-        """Test linear restrictions R theta = r jointly: chi-square, or F with ``small_sample``.
+        """Test linear restrictions R theta = r jointly, on the F scale with ``small_sample``.
 
         Parameters
         ----------

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from gmmjax.engine.covariance.law import Law
 from gmmjax.inference import wald
 from gmmjax.inference.diagnostics import strength
 from gmmjax.inference.diagnostics.reduced_form import ReducedForm
@@ -44,6 +45,7 @@ class FirstStage(Result):
     df_resid: int
     notes: tuple[str, ...]
     _cov_label: str
+    _law: Law
 
     @classmethod
     def _of(cls, form: ReducedForm, cov_label: str) -> "FirstStage":
@@ -66,7 +68,7 @@ class FirstStage(Result):
             for name, test in zip(2 * form.regressors, own + conditional, strict=True)
             if test.reason
         )
-        rows, columns = list(form.instruments), list(form.regressors)
+        rows, columns, law = list(form.instruments), list(form.regressors), form.corrected_law(form.k)
         return cls(
             params=pd.DataFrame(back @ slopes * form.x_scale, rows, columns),
             std_errors=pd.DataFrame(errors * form.x_scale, rows, columns),
@@ -74,6 +76,7 @@ class FirstStage(Result):
             df_resid=form.df(form.k),
             notes=tuple(notes),
             _cov_label=cov_label,
+            _law=law if law.is_finite else Law.student(form.df(form.k)),
         )
 
     def to_frame(self, level: float = 0.95) -> pd.DataFrame:
@@ -83,7 +86,7 @@ class FirstStage(Result):
                 list(slopes.index),
                 slopes.to_numpy(),
                 np.diag(self.std_errors[name] ** 2),
-                self.df_resid,
+                self._law,
                 level,
             )
             for name, slopes in self.params.items()

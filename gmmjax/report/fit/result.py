@@ -36,7 +36,10 @@ class Fit(WeakInstrumentInference, Result):
         """The method, the J test, the strength of the instruments, and the estimates with their intervals."""
         strength, warnings = strength_in_brief(self)
         return Summary._of(
-            self._title, self._facts() | strength, [self._table(level)], [*self.notes, *warnings]
+            self._title,
+            self._facts() | self._width(level) | strength,
+            [self._table(level)],
+            [*self.notes, *warnings],
         )
 
     def diagnostics(self, level: float = 0.95) -> Summary:
@@ -54,7 +57,14 @@ class Fit(WeakInstrumentInference, Result):
             facts["Kappa"] = f"{self.kappa:.6f}"
         return facts | {self.j_stat.name: self.j_stat._outcome}
 
+    def _width(self, level: float) -> dict[str, object]:
+        """Under a finite-sample law, a reader cannot guess the intervals from the standard errors."""
+        if not self._estimates.j_law.is_finite:
+            return {}
+        reach = np.sqrt(self._estimates.wald_law.critical(probability("level", level), 1))
+        return {"Intervals": f"finite-sample, {reach:.3g} standard errors each way"}
+
     def _table(self, level: float = 0.95) -> Table:
-        frame, ratio = self.to_frame(level), "z" if self.df_resid is None else "t"
+        frame, ratio = self.to_frame(level), "t" if self._estimates.wald_law.is_finite else "z"
         ends = (f"{100 * level:g}% {end}" for end in ("lower", "upper"))
         return Table(frame.set_axis(["estimate", "std. error", ratio, "p-value", *ends], axis=1))

@@ -22,7 +22,8 @@ class WeakInstrumentInference(Diagnostics):
     def anderson_rubin_test(self, value: Any = 0.0) -> HypothesisTest:
         """Test the endogenous coefficients by whether the instruments explain ``y - X value``.
 
-        The statistic is chi-square, or F with ``small_sample``. It also rejects if an instrument is invalid.
+        The statistic is chi-square, or F with ``small_sample``. Under ``finite_sample`` it is that of
+        :meth:`stock_wright_test`. It also rejects if an instrument is invalid.
 
         Parameters
         ----------

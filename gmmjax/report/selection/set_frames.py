@@ -17,7 +17,7 @@ def frame_of(fits: SetFit, names: Names, scale: float, extra: dict[str, Array] |
         errors = np.sqrt(scale * np.einsum("ii...->i...", fits.variance) / fits.nobs)
     numbers = {
         "j_stat": fits.j_stat,
-        "j_pval": np.where(restrictions > 0, chi2_sf(fits.j_stat, np.maximum(restrictions, 1)), np.nan),
+        "j_pval": np.where(restrictions > 0, chi2_sf(fits.j_chi2, np.maximum(restrictions, 1)), np.nan),
     }
     if fits.cragg_donald is not None:
         numbers["cragg_donald"] = fits.cragg_donald

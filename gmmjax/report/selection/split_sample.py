@@ -10,7 +10,6 @@ from gmmjax.choices.validation import probability
 from gmmjax.engine.arrays import chi2_quantile, chi2_sf
 from gmmjax.errors import InputError, counted
 from gmmjax.inference.confidence_set import ConfidenceSet
-from gmmjax.inference.diagnostics.reduced_form import corrected_nobs
 from gmmjax.inference.hypothesis import HypothesisTest, chi2_test
 from gmmjax.inference.resampling.bootstrap import dependence_note
 from gmmjax.inference.resampling.splitting import Split, held_out_method
@@ -99,7 +98,7 @@ class SplitSampleFit(Result):
         if self._is_classical:
             return self._tested.anderson_rubin_test(value)
         test = self._tested.stock_wright_test(value)
-        if np.isnan(test.stat):
+        if np.isnan(test.stat) or self._shrinkage == 1:
             return replace(test, name=self._test_name)
         return chi2_test(self._test_name, test.stat * self._shrinkage, test.df, test.null)
 
@@ -176,9 +175,14 @@ class SplitSampleFit(Result):
 
     @property
     def _shrinkage(self) -> float:
-        """The share of the degrees of freedom that controls and absorbed effects leave."""
-        model, n = self.fit._model, self.fit.nobs
-        return corrected_nobs(model, self.fit._method, n, 0, np.inf) / n if isinstance(model, LinearIV) else 1
+        """The share of the degrees of freedom that the controls leave, for an asymptotic test."""
+        model = self.fit._model
+        long_run = model._covariance(self.fit._method.cov)
+        return (
+            float(long_run.held_out_nobs(len(model._names.controls)) / long_run.divisor)
+            if self._is_linear
+            else 1
+        )
 
     @property
     def _is_exact(self) -> bool:

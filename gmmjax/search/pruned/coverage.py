@@ -91,12 +91,14 @@ def bound_for(
     if isinstance(criterion, Validity):
         reference = np.asarray(best.included)[:, 0]
         return JBound(products, weight, reference, is_2sls), score_from(
-            lambda fits, j: replace(fits, j_stat=j)
+            lambda fits, j: replace(fits, j_stat=j, _j_chi2=problem.law.chi2_scale(j, fits.size - p))
         )
     entropy = (
         WeightedEntropyBound(products, weight) if weight else HomoskedasticEntropyBound(products, is_2sls)
     )
-    return entropy, score_from(lambda fits, det: replace(fits, _det=det))
+    # The homoskedastic bound knows the mean squared residual, and not what absorbed effects cost.
+    factor = 1 if weight else problem.s_scale**p
+    return entropy, score_from(lambda fits, det: replace(fits, _det=factor * det))
 
 
 def _loadings(rule: Rule, blank: SetFit, scale: np.ndarray) -> np.ndarray:

@@ -20,7 +20,7 @@ class CrossProducts:
     def __init__(self, problem: LinearStatistics) -> None:
         self.zz, self.zw, self.ww = (np.asarray(part) for part in (problem.zz, problem.zw, problem.ww))
         self.first, self.nobs = np.asarray(problem.first_covariance()), float(problem.nobs)
-        self.n_retained = problem.n_retained
+        self.n_retained, self.s_scale = problem.n_retained, float(problem.s_scale)
         self._zz, self._first = bordered(self.zz), None if problem.first is None else bordered(self.first)
 
     def on_instruments(self, nodes: Nodes, adds: bool) -> Projection:

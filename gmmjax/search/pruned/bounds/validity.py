@@ -68,14 +68,14 @@ class JBound:
         self._variance = ResidualVariance.of(problem.ww)
         #: The columns of W, made orthonormal.
         self._axes = np.linalg.inv(np.linalg.cholesky(problem.ww))
-        self._growth, self._per_sargan, self.n_factors = None, problem.nobs, 2
+        self._growth, self._per_sargan, self.n_factors = None, problem.nobs / problem.s_scale, 2
         if weight is not None:
             members = np.flatnonzero(np.append(reference, np.ones(problem.n_retained, bool)))
             zw = problem.zw[members]
             form = zw.T @ np.linalg.lstsq(problem.first[np.ix_(members, members)], zw)[0]
             self._growth = weight.growth_from(np.linalg.lstsq(form[:-1, :-1], form[:-1, -1])[0])
             self._s, self.n_factors = bordered(self._growth.matrix), 3
-            self._per_sargan /= weight.greatest_ratio(problem.first, problem.ww)
+            self._per_sargan = problem.nobs / weight.greatest_ratio(problem.first, problem.ww)
 
     def assess(self, nodes: Nodes) -> Assessment:
         problem, most = self._problem, nodes.most.max()
