@@ -86,9 +86,11 @@ def peer_cov(settings):
     kind, center = settings["moment_cov"], settings.get("centred", False)
     if kind == "hac":
         return gj.HAC(settings["kernel"].replace(" ", "_"), settings["bandwidth"], center)
-    return {"homoskedastic": gj.Homoskedastic(), "robust": gj.Robust(center), "cluster": gj.Cluster(center)}[
-        kind
-    ]
+    return {
+        "homoskedastic": gj.Homoskedastic(),
+        "robust": gj.Robust(center),
+        "cluster": gj.Cluster(center, finite_sample=False),
+    }[kind]
 
 
 def peer_estimator(settings):

@@ -40,7 +40,7 @@ def formulas(data, liml):
         (1, gj.Homoskedastic(), "two_step"),
         (2, gj.Homoskedastic(), "liml"),
         (2, gj.Robust(), "two_step"),
-        (1, gj.Cluster(center=False), "two_step"),
+        (1, gj.Cluster(center=False, finite_sample=False), "two_step"),
         (1, gj.HAC(bandwidth=4), "two_step"),
     ],
     ids=str,
