@@ -101,3 +101,37 @@ def test_ols_against_2sls_with_an_interval(run):
     assert found["simulated_interval"]["educ"] == pytest.approx(
         list(expected.loc["educ", ["lower", "upper"]])
     )
+
+
+MROZ = ("select", "mroz.csv", "lwage ~ exper + [educ ~ motheduc + fatheduc + huseduc]")
+
+
+@pytest.mark.slow
+def test_the_worst_case(run, tmp_path):
+    flags = "--criterion worst-case --max-effect huseduc=0.02,motheduc=1e-3 --sensitivity --level 0.9"
+    found = run(*MROZ, *flags.split(), "--json", "--plot", "s.png").record
+    model = gj.LinearIV.from_formula(MROZ[2], gj.load_data("mroz"))
+    expected = gj.select(model, gj.WorstCase("educ", {"huseduc": 0.02, "motheduc": 0.001}))
+    assert found["bias_aware_interval"] == pytest.approx(expected.bias_aware_interval(0.9).intervals[0])
+    assert found["breakdown"] == pytest.approx(expected.sensitivity(0.9).breakdown)
+    assert (tmp_path / "s.png").exists()
+    assert Scoring(max_effect=["0.5"]).criteria(model, ["worst_case"]) == [gj.WorstCase("educ", 0.5)]
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        ("--criterion worst_case", "Give --max-effect"),
+        ("--criterion worst_case --max-effect huseduc", "Give --max-effect"),
+        ("--criterion worst_case --max-effect 0.1,huseduc=0.2", "Give --max-effect"),
+        ("--criterion worst_case --max-effect husedu=0.2", "Did you mean 'huseduc'"),
+        ("--max-effect 0.1", "--max-effect needs --criterion worst_case"),
+        ("--sensitivity", "--sensitivity needs --criterion worst_case"),
+        ("--plot-kind instruments", "--plot-kind needs --plot"),
+        ("--plot p.png --plot-kind sensitivity", "--criterion worst_case"),
+    ],
+)
+def test_worst_case_flags_that_cannot_be_used(run, flags, message):
+    finished = run(*MROZ, *flags.split())
+    assert finished.code != 0
+    assert message in " ".join(finished.err.split())

@@ -88,6 +88,15 @@ def test_the_bias_is_what_effects_at_their_bounds_do_to_a_control():
     assert found.ranking["worst_bias"][0] == pytest.approx(sum(moves))
 
 
+@pytest.mark.slow
+def test_the_searches(selection):
+    found = gj.select(DATA.model(), selection._criterion, search="local")
+    assert (found.selected, found.score) == (selection.selected, pytest.approx(selection.score))
+    assert found.bias_aware_interval().width == pytest.approx(selection.bias_aware_interval().width)
+    with pytest.raises(gj.InputError, match="cannot be pruned"):
+        gj.select(DATA.model(), selection._criterion, search="pruned")
+
+
 def test_units_do_not_matter(selection):
     data = replace(DATA, y=1e3 * DATA.y, z=DATA.z * [1, 1e-4, 7, 1] + 5)
     bounds = pd.Series({"z1": 20, "z2": 1.5e6, "z4": 50})
@@ -96,10 +105,12 @@ def test_units_do_not_matter(selection):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("estimator", ["two_step", gj.TwoSLS(small_sample=True)])
-def test_without_violations_the_interval_is_the_ordinary_one(estimator):
+@pytest.mark.parametrize(
+    ("estimator", "cov"), [("two_step", "cluster"), (gj.TwoSLS(small_sample=True), "robust")]
+)
+def test_without_violations_the_interval_is_the_ordinary_one(estimator, cov):
     model = DATA.model()
-    found = gj.select(model, gj.WorstCase("x1", 0), [model.moment_names], estimator=estimator)
+    found = gj.select(model, gj.WorstCase("x1", 0), [model.moment_names], estimator=estimator, cov=cov)
     assert found.bias_aware_interval().intervals[0] == pytest.approx(tuple(found.fit.conf_int().loc["x1"]))
     assert found.sensitivity().breakdown == np.inf
 
@@ -125,9 +136,8 @@ def test_a_nonlinear_models_bounds_are_on_the_means():
 @pytest.mark.parametrize("level", [0.3, 0.95, 0.9999])
 def test_the_half_length_has_the_level(level):
     bias = np.array([0, 0.01, 1, 5, 1e4])
-    for df, law in ((None, stats.norm), (3, stats.t(3))):
-        reach = half_length(bias, 2.0, level, df)
-        np.testing.assert_allclose(law.cdf((reach - bias) / 2) - law.cdf((-reach - bias) / 2), level)
+    reach, error = half_length(bias, 2.0, level), stats.norm(bias, 2.0)
+    np.testing.assert_allclose(error.cdf(reach) - error.cdf(-reach), level)
 
 
 def test_sensitivity_follows_the_choice_at_every_scale(selection):
@@ -156,26 +166,26 @@ def test_sensitivity_searches_a_space_that_is_too_large_to_score(selection, monk
     pd.testing.assert_frame_equal(selection.sensitivity().to_frame(scales), exact)
 
 
-def draw(key, sign):
-    """Five instruments correlated at 0.5, each with a direct effect at its bound."""
+STUDY_BOUNDS = np.array([0.005, 0.01, 0.02, 0.05, 0.1])
+
+
+def draw(key):
+    """Five instruments correlated at 0.5, each with a direct effect at its bound; heteroskedastic errors."""
     normals = jax.random.normal(key, (2000, 8))
     z, u = (normals[:, :5] + normals[:, 5:6]) / np.sqrt(2), normals[:, 6]
     x = z.sum(1) * 0.3 + 0.5 * u + np.sqrt(0.75) * normals[:, 7]
-    return gj.LinearIV(x + sign * z @ STUDY_BOUNDS + u, x, z)
-
-
-STUDY_BOUNDS = np.array([0.005, 0.01, 0.02, 0.05, 0.1])
+    return gj.LinearIV(x - z @ STUDY_BOUNDS + u * jnp.sqrt(0.5 + z[:, 0] ** 2 / 2), x, z)
 
 
 @pytest.mark.slow
 def test_the_interval_covers_after_selection_with_every_effect_at_its_bound():
     criterion = gj.WorstCase("x1", {f"z{j + 1}": bound for j, bound in enumerate(STUDY_BOUNDS)})
     procedure = gj.Select(criterion, intervals=["wald", "bias_aware"])
-    study = gj.simulate(draw, procedure, truth=1.0, grid={"sign": [-1.0, 1.0]}, reps=2000)
+    study = gj.simulate(draw, procedure, truth=1.0, reps=2000)
     figures = study.summary().set_index("measure")["value"]
     # The signs agree, which is the worst case here, so the interval should not be too wide either.
-    assert figures["bias_aware_coverage"].between(0.92, 0.97).all()
-    assert (figures["coverage"] < 0.6).all()
+    assert 0.92 <= figures["bias_aware_coverage"] <= 0.97
+    assert figures["coverage"] < 0.6
 
 
 @pytest.mark.slow

@@ -1,53 +1,62 @@
 """Intervals that allow for a bias of known largest size (Armstrong and Kolesar, 2021)."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.special
 
+from gmmjax.choices.method import Method
 from gmmjax.criteria.base import Criterion
 from gmmjax.criteria.focus.target import Target
 from gmmjax.criteria.focus.worst_case import WorstCase
 from gmmjax.engine.arrays import Array, Numeric, namespace
 from gmmjax.errors import InputError, Spelled
-from gmmjax.inference.interval import Chosen, Interval, reported_covariance
+from gmmjax.inference.interval import Chosen, Interval, Wald
 
-_BISECTIONS = 52
+#: The normal law has no mass, in float64, beyond twice the first step.
+_FIRST_STEP, _BISECTIONS = 5.0, 54
 
 
-def half_length(bias: Numeric, std_error: Numeric, level: float, df: Numeric | None = None) -> Array:
-    """The h at which an error of ``bias + std_error * T`` lies in [-h, h] with probability ``level``.
+def half_length(bias: Numeric, std_error: Numeric, level: float) -> Array:
+    """The h at which a normal error with this bias and spread lies in [-h, h] with probability ``level``.
 
-    T is normal, or Student's t with ``df``. For the normal law, (h / std_error)^2 is a quantile of the
-    noncentral chi-square(1).
+    (h / std_error)^2 is a quantile of the noncentral chi-square(1), which JAX lacks.
 
     >>> half_length(np.array([0.0, 1.0, 50.0]), 1.0, 0.95).round(3)
     array([ 1.96 ,  2.646, 51.645])
     """
-    xp = namespace(bias, std_error, df)
-    special = scipy.special if xp is np else jax.scipy.special
+    xp = namespace(bias, std_error)
+    cdf = scipy.special.ndtr if xp is np else jax.scipy.special.ndtr
     ratio = xp.asarray(bias / std_error)
 
-    def cdf(x: Array) -> Array:
-        if df is None:
-            return special.ndtr(x)
-        return (1 + xp.sign(x) * special.betainc(0.5, df / 2, x**2 / (df + x**2))) / 2
-
-    def narrowed(step: Numeric, angle: Array) -> Array:
-        """Bisect on the arctangent of (h - bias) / std_error, whose range is finite."""
-        beyond = xp.tan(angle)
+    def narrowed(step: Numeric, beyond: Array) -> Array:
+        """Bisect on (h - bias) / std_error."""
         too_short = cdf(beyond) - cdf(-beyond - 2 * ratio) < level
-        return angle + xp.where(too_short, 1, -1) * np.pi / 4 * 0.5**step
+        return beyond + xp.where(too_short, _FIRST_STEP, -_FIRST_STEP) * 0.5**step
 
-    angle = xp.zeros_like(ratio)
+    beyond = xp.zeros_like(ratio)
     if xp is np:
         for step in range(_BISECTIONS):
-            angle = narrowed(step, angle)
+            beyond = narrowed(step, beyond)
     else:
-        angle = jax.lax.fori_loop(0, _BISECTIONS, narrowed, angle)
-    return bias + std_error * xp.tan(angle)
+        beyond = jax.lax.fori_loop(0, _BISECTIONS, narrowed, beyond)
+    return bias + std_error * beyond
+
+
+def widened(std_error: Numeric, critical: Numeric, level: float) -> Numeric:
+    """The spread at which a normal interval is as long as one with this ``critical`` value of the t ratio.
+
+    So few clusters and ``small_sample`` widen a bias-aware interval as they do an ordinary one.
+    """
+    return std_error * critical / float(scipy.special.ndtri((1 + level) / 2))
+
+
+def uses_own_variance(method: Method) -> bool:
+    """Windmeijer's correction belongs to one set's two steps, so the S that all sets share cannot give it."""
+    return method.cov_form == "windmeijer"
 
 
 def as_worst_case(criterion: Criterion | None) -> WorstCase:
@@ -69,12 +78,19 @@ class BiasAware(Interval):
         criterion, context, fit = as_worst_case(chosen.criterion), chosen.context, chosen.fit
         if chosen.kappa is not None:
             raise InputError("A bias-aware interval is for one selected set, not an average. Use Select.")
-        names, p = context.names, fit.n_params
+        names, p, method = context.names, fit.n_params, context.problem.method
         targets = [Target(name) for name in dict.fromkeys([*names.params, criterion.target])]
+        # A study knows neither the true value nor the estimate of a control's coefficient.
+        targets = [target for target in targets if not target.reads_controls(names)]
         bias, variance = (part[:, 0] for part in criterion._risks(context, targets).of(fit.included[:, None]))
-        reported, df = reported_covariance(chosen.model, context.problem.method, fit)
-        small_sample = reported[0, 0] / (fit.variance[0, 0] / fit.nobs)
-        reach = half_length(bias, jnp.sqrt(small_sample * variance), chosen.level, df)
+        plain = fit.variance / fit.nobs
+        if uses_own_variance(method):
+            slopes = jnp.stack(
+                [jax.grad(partial(one.error, names))(fit.params, fit.params) for one in targets]
+            )
+            variance = jnp.diag(slopes @ plain @ slopes.T)
+        critical = Wald()._measures(chosen)["width"][0] / (2 * jnp.sqrt(plain[0, 0]))
+        reach = half_length(bias, widened(jnp.sqrt(variance), critical, chosen.level), chosen.level)
         measures = {"width": 2 * reach[:p]}
         if chosen.truth is not None:
             measures["coverage"] = jnp.abs(fit.params - chosen.truth) <= reach[:p]

@@ -40,6 +40,10 @@ def own_estimates(own: pd.DataFrame, together: pd.Series, *, parameter: str) -> 
             continue
         axes.plot([lower[row], upper[row]], [row, row], color=look["color"], lw=1.3)
         axes.plot(estimate[row], row, **look)
+        if not left <= estimate[row] <= right:
+            side, edge = ("left", left) if estimate[row] < left else ("right", right)
+            text = f"   estimate {estimate[row]:.3g}   "
+            axes.text(edge, row - 0.08, text, ha=side, va="bottom", fontsize=SMALL, color=look["color"])
         for cut, edge, arrow in ((lower[row] < left, left, "<"), (upper[row] > right, right, ">")):
             if cut:
                 axes.plot(edge, row, arrow, color=look["color"], ms=4, clip_on=False)
@@ -98,5 +102,5 @@ def _look(selected: bool) -> dict[str, str]:
 
 def _name_rows(axes: Axes, names: list[str]) -> None:
     axes.set_yticks(range(len(names)), names)
-    axes.tick_params(axis="y", length=0)
+    axes.tick_params(axis="y", length=0, pad=6)
     axes.set_ylim(len(names) - 0.5, -0.5)

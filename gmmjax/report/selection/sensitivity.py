@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -15,7 +15,7 @@ from gmmjax.data.writing import PathLike
 from gmmjax.engine.arrays import in_float64
 from gmmjax.errors import EstimationError, InputError, Message, Spelled
 from gmmjax.inference.confidence_set import ConfidenceSet
-from gmmjax.inference.post_selection.bias_aware import as_worst_case, half_length
+from gmmjax.inference.post_selection.bias_aware import as_worst_case, half_length, uses_own_variance, widened
 from gmmjax.inference.post_selection.sensitivity import MOST_ENUMERATED, candidates, envelope
 from gmmjax.report.fit.result import Fit
 from gmmjax.report.summary import Result, Summary, Table
@@ -34,38 +34,53 @@ class BoundedEstimate(NamedTuple):
     estimate: float
     bias: float
     std_error: float
-    df: int | None
+    #: The interval's coverage, and the critical value of the set's ordinary interval at that level.
+    level: float
+    critical: float
 
     @classmethod
-    @in_float64
-    def of(cls, fit: Fit, criterion: WorstCase, bias: float, variance: float) -> "BoundedEstimate":
-        model = fit._model
-        estimate = Target(criterion.target).value(model._names, fit.params.to_numpy())
-        small_sample, df = model._small_sample(fit._method)
-        return cls(fit.moments, float(estimate), float(bias), math.sqrt(small_sample * variance), df)
+    def of(cls, fit: Fit, criterion: WorstCase, bias: float, variance: float, level: float) -> Self:
+        own = _ordinary(fit, criterion, level)
+        variance *= fit._model._small_sample(fit._method)[0]
+        std_error = own["std_error"] if uses_own_variance(fit._method) else math.sqrt(variance)
+        # Any parameter gives the critical value, and the target may be flat at this set's estimate.
+        last = fit.to_frame(level).iloc[-1]
+        critical = (last["upper"] - last["lower"]) / (2 * last["std_error"])
+        return cls(fit.moments, float(own["estimate"]), float(bias), float(std_error), level, float(critical))
 
-    def limits(self, level: float, scale: float = 1.0) -> tuple[float, float]:
-        reach = float(half_length(scale * self.bias, self.std_error, level, self.df))
+    def limits(self, scale: float = 1.0) -> tuple[float, float]:
+        spread = widened(self.std_error, self.critical, self.level)
+        reach = float(half_length(scale * self.bias, spread, self.level))
         return self.estimate - reach, self.estimate + reach
 
-    def scale_reaching_zero(self, level: float) -> float:
+    def scale_reaching_zero(self) -> float:
         from scipy.optimize import brentq
 
         def gap(scale: float) -> float:
-            lower, upper = self.limits(level, scale)
+            lower, upper = self.limits(scale)
             return max(lower, -upper)
 
-        if gap(0) <= 0 or not self.bias:
-            return 0.0 if gap(0) <= 0 else math.inf
+        if gap(0) <= 0:
+            return 0.0
+        if not self.bias:
+            return math.inf
         beyond = (abs(self.estimate) + 40 * self.std_error) / self.bias
         return brentq(gap, 0, beyond, xtol=1e-14 * beyond)
 
 
+def _ordinary(fit: Fit, criterion: WorstCase, level: float) -> pd.Series:
+    """The target's estimate, standard error and limits, as the fit reports them."""
+    if isinstance(criterion.target, str):
+        return fit.to_frame(level).loc[criterion.target]
+    return fit.delta_method(criterion.target, level=level).iloc[0]
+
+
 def bias_aware_set(fit: Fit, request: Request, ranking: pd.DataFrame, level: float) -> ConfidenceSet:
     criterion, level = as_worst_case(request.criterion), probability("level", level)
-    found = BoundedEstimate.of(fit, criterion, *ranking.loc[0, ["worst_bias", "variance"]])
-    name = Target(criterion.target).label
-    return ConfidenceSet([found.limits(level)], level=level, param=name, test="bias-aware")
+    found = BoundedEstimate.of(fit, criterion, ranking["worst_bias"][0], ranking["variance"][0], level)
+    return ConfidenceSet(
+        [found.limits()], level=level, param=Target(criterion.target).label, test="bias-aware"
+    )
 
 
 def bias_aware_table(
@@ -73,15 +88,10 @@ def bias_aware_table(
 ) -> tuple[list[Table], str]:
     """For a selection's summary: the interval beside the ordinary one, and a note."""
     criterion = as_worst_case(request.criterion)
-    target = Target(criterion.target)
-    if isinstance(target.given, str):
-        ordinary = fit.to_frame(level).loc[target.given]
-    else:
-        ordinary = fit.delta_method(target.given, level=level).iloc[0]
-    aware = bias_aware_set(fit, request, ranking, level)
+    ordinary, aware = _ordinary(fit, criterion, level), bias_aware_set(fit, request, ranking, level)
     rows = {
         "ordinary": (ordinary["estimate"], np.nan, ordinary["lower"], ordinary["upper"]),
-        "bias-aware": (ordinary["estimate"], ranking.loc[0, "worst_bias"], aware.lower, aware.upper),
+        "bias-aware": (ordinary["estimate"], ranking["worst_bias"][0], aware.lower, aware.upper),
     }
     frame = pd.DataFrame(rows, ["estimate", "worst bias", "lower", "upper"]).T
     note = Message(
@@ -90,7 +100,7 @@ def bias_aware_table(
         Spelled("sensitivity()", "--sensitivity"),
         " shows how it moves with the bounds.",
     )
-    return [Table(frame, f"{100 * level:g}% intervals for {target.label}")], note
+    return [Table(frame, f"{100 * level:g}% intervals for {Target(criterion.target).label}")], note
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -122,11 +132,11 @@ class Sensitivity(Result):
     @in_float64
     def _of(cls, fit: Fit, request: Request, level: float) -> "Sensitivity":
         level = probability("level", level)
-        starts, choices = zip(*_choices(fit, request), strict=True)
+        starts, choices = zip(*_choices(fit, request, level), strict=True)
         reaching = (
             max(start, scale)
             for start, end, choice in zip(starts, (*starts[1:], math.inf), choices, strict=True)
-            if (scale := choice.scale_reaching_zero(level)) < end
+            if (scale := choice.scale_reaching_zero()) < end
         )
         searched = (
             "There are too many sets to score them all, so these are the best that some searches found."
@@ -153,7 +163,7 @@ class Sensitivity(Result):
                 one.estimate,
                 one.std_error,
                 scale * one.bias,
-                *one.limits(self.level, scale),
+                *one.limits(scale),
             )
             for scale, one in zip(values, chosen, strict=True)
         ]
@@ -187,7 +197,7 @@ class Sensitivity(Result):
         return plots.save(figure, path)
 
 
-def _choices(fit: Fit, request: Request) -> list[tuple[float, BoundedEstimate]]:
+def _choices(fit: Fit, request: Request, level: float) -> list[tuple[float, BoundedEstimate]]:
     """Only the sets that win somewhere are fitted. One whose fit fails gives way to the next best."""
     masks, bias, variance = candidates(fit._model, request)
     criterion = as_worst_case(request.criterion)
@@ -196,7 +206,7 @@ def _choices(fit: Fit, request: Request) -> list[tuple[float, BoundedEstimate]]:
         for i in unfitted:
             try:
                 own = Fit._of(fit._model, masks[:, i], fit._method)
-                fitted[i] = BoundedEstimate.of(own, criterion, bias[i], variance[i])
+                fitted[i] = BoundedEstimate.of(own, criterion, bias[i], variance[i], level)
             except (InputError, EstimationError):
                 variance[i] = np.nan
     return [(start, fitted[i]) for start, i in envelope(bias, variance)]

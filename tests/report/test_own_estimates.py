@@ -1,0 +1,37 @@
+"""The plot of each instrument's own estimate."""
+
+import numpy as np
+import pytest
+
+import gmmjax as gj
+from gmmjax.report.plots.canvas import ORANGE
+from tests import plain
+
+
+def test_each_row_is_that_instruments_fit_and_the_chosen_are_marked(card_model):
+    selection = gj.select(card_model, "gmm_aic")
+    axes = selection.plot(kind="instruments").axes[0]
+    names = [label.get_text() for label in axes.get_yticklabels()]
+    dots = [line for line in axes.lines if line.get_marker() == "o"]
+    bars = [line for line in axes.lines[1:] if len(line.get_xdata()) == 2]
+    assert sorted(names) == sorted(card_model.moment_names)
+    for name, dot, bar in zip(names, dots, bars, strict=True):
+        own = gj.fit(card_model, [name]).to_frame().loc["educ", ["estimate", "lower", "upper"]]
+        np.testing.assert_allclose([*dot.get_xdata(), *bar.get_xdata()], own)
+        assert (dot.get_color() == ORANGE) == (name in selection.selected)
+    # nearc2 is nearly irrelevant: its estimate is written out, and does not set the scale.
+    assert np.ptp(axes.get_xlim()) < 0.5
+    assert f"{gj.fit(card_model, ['nearc2']).params['educ']:.3g}" in axes.texts[0].get_text()
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"kind": "instruments"}, "cannot estimate 2 parameters"),
+        ({"kind": "instrument"}, "'instruments'"),
+        ({"kind": "sensitivity"}, "Use WorstCase"),
+    ],
+)
+def test_plots_that_do_not_apply(options, message):
+    with pytest.raises(gj.InputError, match=message):
+        gj.select(plain.sample(4, 2).model(), "gmm_bic").plot(**options)
