@@ -18,7 +18,7 @@ from tests import plain
 DATA = plain.sample(4)
 BOUNDS = {"z1": 0.02, "z2": 0.15, "z4": 0.05}
 EACH_BOUND = np.array([0.02, 0.15, 0, 0.05])
-ROBUST = gj.Robust()
+ROBUST, WINDMEIJER = gj.Robust(), gj.TwoStep(cov_form="windmeijer")
 
 
 def risks(data, gradient, cov=ROBUST, efficient=True):
@@ -106,7 +106,8 @@ def test_units_do_not_matter(selection):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("estimator", "cov"), [("two_step", "cluster"), (gj.TwoSLS(small_sample=True), "robust")]
+    ("estimator", "cov"),
+    [("two_step", "cluster"), (gj.TwoSLS(small_sample=True), "robust"), (WINDMEIJER, "robust")],
 )
 def test_without_violations_the_interval_is_the_ordinary_one(estimator, cov):
     model = DATA.model()
@@ -189,12 +190,15 @@ def test_the_interval_covers_after_selection_with_every_effect_at_its_bound():
 
 
 @pytest.mark.slow
-def test_a_study_measures_the_interval_that_select_gives():
-    criterion, estimator = gj.WorstCase(lambda b: b["x1"] ** 2, BOUNDS), gj.TwoSLS(small_sample=True)
-    procedure = gj.Select(criterion, estimator=estimator, intervals="bias_aware")
+@pytest.mark.parametrize(
+    "method", [{"estimator": gj.TwoSLS(small_sample=True)}, {"estimator": WINDMEIJER, "cov": "cluster"}]
+)
+def test_a_study_measures_the_interval_that_select_gives(method):
+    criterion = gj.WorstCase(lambda b: b["x1"] ** 2, BOUNDS)
+    procedure = gj.Select(criterion, intervals="bias_aware", **method)
     with pytest.warns(UserWarning, match="ignores its key"):
         row = gj.simulate(lambda key: DATA.model(), procedure, truth=1.0, reps=1).replications().iloc[0]
-    found = gj.select(DATA.model(), criterion, estimator=estimator).bias_aware_interval()
+    found = gj.select(DATA.model(), criterion, **method).bias_aware_interval()
     assert row["bias_aware_target_width"] == pytest.approx(found.width)
     assert row["bias_aware_target_coverage"] == (1 in found)
 

@@ -51,6 +51,7 @@ class WorstCase(Criterion):
 
     target: str | Callable[[Any], Any]
     bounds: Any
+    _user_functions = ("target",)
 
     def __post_init__(self) -> None:
         Target(self.target)
