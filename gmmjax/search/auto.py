@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from gmmjax.criteria.base import Context, Criterion
-from gmmjax.engine.records import Status
+from gmmjax.engine.records import SetFit, Status, take_sets
 from gmmjax.engine.runtime.tuning import Tuning
 from gmmjax.search.base import Finalists, Job, Search
 from gmmjax.search.exhaustive import in_numpy
@@ -91,8 +91,18 @@ def _by_pruning(scorings: list[Scoring], job: Job, seconds: float) -> list[Final
         finalists, proof = pruned_finalists(scoring, job, effort)
         if not proof.complete or (finalists.fits.status != Status.OK).any():
             return None
-        found.append(finalists._replace(bound=np.inf, failures=np.zeros(len(Status), int), abridged=True))
+        fits, failures = _shortlisted(scoring, finalists.fits, job.top), np.zeros(len(Status), int)
+        found.append(Finalists(fits, "pruned", failures=failures, abridged=True))
     return found
+
+
+def _shortlisted(scoring: Scoring, fits: SetFit, top: int) -> SetFit:
+    """The best sets overall and of each size, which are all that the notes on a large enumeration read."""
+    if scoring.rule.eligible is not None:
+        return fits
+    order = np.lexsort((fits.size, scoring.rule.scorer.scores(fits)))
+    of_each_size = np.unique(fits.size[order], return_index=True)[1]
+    return take_sets(fits, np.union1d(order[:top], order[of_each_size]))
 
 
 def _no_set_fails(scoring: Scoring) -> bool:

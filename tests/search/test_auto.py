@@ -40,6 +40,7 @@ def assert_same(found, best):
         (1, "rmsc", None, "robust"),
         (1, "gmm_bic", None, "cluster"),
         (2, "ccic", gj.Subsets(max_size=7), "homoskedastic"),
+        (1, "rmsc", gj.Subsets(max_size=8), "homoskedastic"),
         (1, "upward", None, "homoskedastic"),
         (1, gj.ValidThenRelevant(), None, "homoskedastic"),
     ],

@@ -77,6 +77,8 @@ class _Prover:
             bound, space, problem.n_retained, scoring.scores, effort.budget * _MINUTE, effort.gives_up
         )
         self._ranks_all = effort.ranks_all
+        #: After a relevance criterion, the summary reports J of the best set of the largest size.
+        self._tests_largest = bound.adds and space.counts[space.width] > 1
         self._unit = float(scoring.rule.scorer.log_weight or 0)
         self._every = np.arange(k + 1)
         self._sizes = np.isin(self._every, list(space.counts))
@@ -88,16 +90,23 @@ class _Prover:
 
     def ranking(self, n_best: int, sizes: np.ndarray | bool = True) -> _Steps:
         """The winner first, since a search for it alone closes nodes much sooner."""
-        if self._ranks_all or n_best == 1:
-            return (yield from self.lowest(n_best, sizes))
+        if self._ranks_all:
+            return (yield from self._as_enumeration(n_best, sizes))
         winner = yield from self.lowest(1, sizes)
-        if not winner.proven:
+        if not winner.proven or n_best == 1:
             return winner
         self._meet(np.concatenate([winner.masks.T, winner.masks[:, 0] ^ self._units]))
         self.tree.most_work = min(self.tree.most_work, 2 * self.tree.work + _FOR_RUNNERS_UP)
         others = yield from self.lowest(n_best, sizes)
         masks = np.column_stack([winner.masks, others.masks])
         return others._replace(masks=masks, bound=max(winner.bound, others.bound), proven=True)
+
+    def _as_enumeration(self, n_best: int, sizes: np.ndarray | bool) -> _Steps:
+        proof = yield from self.lowest(n_best, sizes)
+        if not (proof.complete and self._tests_largest):
+            return proof
+        largest = yield from self.lowest(1, self._every == self._every[self._sizes].max())
+        return proof._replace(masks=np.column_stack([proof.masks, largest.masks]), complete=largest.complete)
 
     def lowest(self, n_best: int, sizes: np.ndarray | bool = True) -> _Steps:
         leaders, unexplored = self._leaders(self._sizes & sizes, n_best), -np.inf
