@@ -88,7 +88,7 @@ def _two_spellings(cells: pa.ChunkedArray, numbers: pa.ChunkedArray) -> tuple[st
     shared = values.duplicated(keep=False)
     first: dict[float, str] = {}
     pair = None
-    for value, cell in zip(values[shared], distinct.filter(shared).to_pylist(), strict=True):
+    for value, cell in zip(values[shared], distinct.filter(pa.array(shared)).to_pylist(), strict=True):
         if first.setdefault(value, cell) != cell:
             pair = first[value], cell
             if not _differ_by_empty_decimals(*pair):

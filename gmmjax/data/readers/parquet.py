@@ -77,14 +77,14 @@ def _check_expansion(source: "ParquetFile", names: Sequence[str], most_bytes: in
     if sum(chunk.total_uncompressed_size * chunk.num_values for *_, chunk in texts) <= most_bytes:
         return
     for group, name, chunk in texts:
-        for batch in source.iter_batches(
-            _safe_rows(chunk), [group], [chunk.path_in_schema], use_threads=False
-        ):
+        values_a_row = max(chunk.num_values // max(source.metadata.row_group(group).num_rows, 1), 1)
+        stride = max(_safe_values(chunk) // values_a_row, 1)
+        for batch in source.iter_batches(stride, [group], [chunk.path_in_schema], use_threads=False):
             n_bytes += batch[name].nbytes - 4 * len(batch)  # less the offsets
             limits.check_text(n_bytes, most_bytes)
 
 
-def _safe_rows(chunk: "ColumnChunkMetaData") -> int:
-    """How many rows to measure at once, if each could be as long as the whole chunk."""
+def _safe_values(chunk: "ColumnChunkMetaData") -> int:
+    """How many values to measure at once, if each could be as long as the whole chunk."""
     is_ordinary = chunk.total_uncompressed_size < limits.MAX_RATIO * chunk.total_compressed_size
     return min(max(_BYTES_A_BATCH // max(chunk.total_uncompressed_size, 1), 64 if is_ordinary else 1), 2**16)

@@ -15,7 +15,7 @@ from gmmjax.errors import InputError
 
 if TYPE_CHECKING:
     import xlrd
-    from openpyxl.worksheet._read_only import ReadOnlyWorksheet
+    from openpyxl.reader.excel import ExcelReader
 
 _CHUNK = 2**22
 _MOST_COLUMNS = 2**14  # Excel's own limit
@@ -63,25 +63,33 @@ def _xlsx_sheets(file: files.OpenFile) -> list[Sheet]:
     parts = [name for name in archive.namelist() if name.startswith("xl/") and name.endswith(".xml")]
     if not parts:
         raise InputError("It is an Office document, but not an .xlsx workbook. Save the data as one.")
-    import openpyxl
+    from openpyxl.reader.excel import ExcelReader
+    from openpyxl.styles.stylesheet import apply_stylesheet
 
+    # The steps of load_workbook, less the one that may parse a whole sheet only to learn its size.
+    reader = ExcelReader(file.contents, read_only=True, data_only=True, keep_links=False)
     with warnings.catch_warnings(action="ignore"):  # about styles and extensions, which hold no data
-        book = openpyxl.load_workbook(file.contents, read_only=True, data_only=True, keep_links=False)
+        reader.read_manifest()
+        reader.read_strings()
+        reader.read_workbook()
+        apply_stylesheet(archive, reader.wb)
+        listed = list(reader.parser.find_sheets())
     # Programs that write formulas without results ask Excel to calculate them on loading.
     settings = archive.read("xl/workbook.xml") if "xl/workbook.xml" in parts else b""
     is_stale = bool(re.search(rb"fullCalcOnLoad=[\"'](1|true)", settings))
     return [
         Sheet(
-            sheet.title,
-            sheet.sheet_state != "visible",
-            partial(_xlsx_rows, sheet, is_stale),
-            partial(_xlsx_survey, sheet),
+            sheet.name,
+            sheet.state != "visible",
+            partial(_xlsx_rows, reader, link.target, is_stale),
+            partial(_xlsx_survey, archive, link.target),
         )
-        for sheet in book.worksheets
+        for sheet, link in listed
+        if "chartsheet" not in link.Type
     ]
 
 
-def _xlsx_rows(sheet: "ReadOnlyWorksheet", is_stale: bool) -> Iterator[tuple[int, dict[int, object]]]:
+def _xlsx_rows(reader: "ExcelReader", part: str, is_stale: bool) -> Iterator[tuple[int, dict[int, object]]]:
     """By openpyxl's parser, since its ``iter_rows`` cannot give both a formula and its value."""
     from openpyxl.worksheet._reader import FORMULA_TAG, WorkSheetParser
 
@@ -99,10 +107,10 @@ def _xlsx_rows(sheet: "ReadOnlyWorksheet", is_stale: bool) -> Iterator[tuple[int
 
         parse_extensions = parse_formatting = skip
 
-    book = sheet.parent
-    with sheet._get_source() as source:
+    book = reader.wb
+    with reader.archive.open(part) as source:
         parser = Parser(
-            source, sheet._shared_strings, True, book.epoch, book._date_formats, book._timedelta_formats
+            source, reader.shared_strings, True, book.epoch, book._date_formats, book._timedelta_formats
         )
         previous = 0
         for number, cells in parser.parse():
@@ -112,11 +120,11 @@ def _xlsx_rows(sheet: "ReadOnlyWorksheet", is_stale: bool) -> Iterator[tuple[int
             yield number, {place: value for place, value in cells if value is not None}
 
 
-def _xlsx_survey(sheet: "ReadOnlyWorksheet") -> Survey:
+def _xlsx_survey(archive: zipfile.ZipFile, part: str) -> Survey:
     from openpyxl.utils import range_boundaries
 
     filled_rows, rest = 0, b""
-    with sheet._get_source() as source:
+    with archive.open(part) as source:
         while chunk := source.read(max(_CHUNK, len(rest))):
             *rows, rest = _ROW_END.split(rest + chunk)
             if len(_CELL.findall(max(*rows, rest, b"", key=len))) > _MOST_COLUMNS:
