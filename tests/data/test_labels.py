@@ -59,3 +59,10 @@ def test_a_nonlinear_model_notes_them_too():
         lambda b, d: d["y"] - b[0] * d["x"], data, instruments="z", start=[0.0], clusters="state"
     )
     assert "'AL' and 'al'" in model.notes[0]
+
+
+@pytest.mark.parametrize(("control", "clusters"), [("C(state)", None), ("1", "state:year")])
+def test_dummies_and_combinations_note_them_too(control, clusters):
+    data = {"y": Y, "x": X, "z": Z, "state": ["AL", "al", "AR", "CA"] * 10, "year": [1, 2] * 4 + [1] * 32}
+    (note,) = gj.LinearIV.from_formula(f"y ~ {control} + [x ~ z]", data, clusters=clusters).notes
+    assert "differ only in case" in note

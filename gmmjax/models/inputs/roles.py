@@ -8,6 +8,7 @@ import pandas as pd
 
 from gmmjax.errors import InputError, Option
 from gmmjax.models.inputs.columns import as_frame, as_series, is_missing
+from gmmjax.models.inputs.labels import label_notes
 
 #: The role of the second column of two-way clusters.
 SECOND_WAY = "clusters[1]"
@@ -45,5 +46,7 @@ def named_column(column: Callable[[str], Any], names: Any, name: str, role: str)
     if role in ("weights", "time") or ":" not in name or name in names:
         return column(name)
     parts = [as_series(column(part.strip()), role) for part in name.split(":")]
-    codes = pd.MultiIndex.from_arrays(parts).factorize()[0]
+    codes, combinations = pd.MultiIndex.from_arrays(parts).factorize()
+    if any(map(label_notes, parts)):  # spelt out, so that the model's note on near-duplicates can quote them
+        codes = np.array([*map(str, combinations)], object)[codes]
     return pd.Series(codes, parts[0].index, name=name).mask(np.any([*map(is_missing, parts)], axis=0))
