@@ -83,6 +83,7 @@ def simulate(
     if not isinstance(draw, GaussianIV):
         check_randomness(experiment, points[0])
     folder = None if checkpoint is None else Checkpoint(checkpoint, experiment, points, seed)
+    experiment = folder.experiment if folder else experiment
     groups = prepare(experiment, points, (), reps, seed, compute, folder.traced if folder else None)
     try:
         samples = run_study(groups, reps, compute, folder, progress)

@@ -32,7 +32,7 @@ class GridGroup(NamedTuple):
     #: For the draw, the truth, the measures and each procedure: the trace of each call to a user's function.
     #: A subject is absent if its calls are not all known.
     traces: dict[str, dict[str, Trace]]
-    is_grouped: bool
+    absorbs: bool
 
 
 def prepare(
@@ -103,7 +103,7 @@ def _prepare(
         most_blocks=most_blocks,
     )
     return GridGroup(
-        group.numbers, trial.names, kernel, inputs, _traces(experiment, trial, calls), trial.is_grouped
+        group.numbers, trial.names, kernel, inputs, _traces(experiment, trial, calls), trial.absorbs
     )
 
 

@@ -48,7 +48,7 @@ def run_study(
 ) -> list[Replications]:
     """Each group's results. With a checkpoint, stored parts are reused and new ones written as they end."""
     if checkpoint:
-        checkpoint.claim(groups)
+        checkpoint.claim(groups, reps)
     n_parts = max(_PARTS // len(groups), _FEWEST_PARTS)
     work = []
     for group in groups:

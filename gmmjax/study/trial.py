@@ -19,8 +19,8 @@ class Trial(NamedTuple):
     #: How many sets a replication fits, and roughly what that costs.
     n_sets: int
     work: float
-    #: Whether the model has clusters or absorbed effects.
-    is_grouped: bool
+    #: Whether the model has absorbed effects.
+    absorbs: bool
     #: The draw's trace, and that of the drawn model's own function if it has one.
     draw: tuple[Trace, ...]
     truth: Trace
@@ -43,8 +43,8 @@ def trial_of(experiment: Experiment, group: Group, data: tuple[Any, ...]) -> Tri
             for name, procedure in experiment.procedures.items()
             if isinstance(procedure, Custom)
         }
-        is_grouped = model._layout.clusters is not None or model._n_absorbed > 0
-        trials.append(Trial(model._names, *_size(experiment, model), is_grouped, tuple(own), truth, custom))
+        absorbs = model._n_absorbed > 0
+        trials.append(Trial(model._names, *_size(experiment, model), absorbs, tuple(own), truth, custom))
         # A function may close over values of the draw, and its own trace does not say which.
         closed_over = [value for trace in (truth, *own, *custom.values()) for value in trace.tracers]
         return jax.tree.flatten(model), closed_over

@@ -216,6 +216,28 @@ def test_a_release_that_draws_other_numbers_keeps_the_work_and_says_so(folder):
         assert run(folder).reps == 40
 
 
+def test_corrected_results_are_read_with_a_warning_and_never_mixed(folder):
+    run(folder)
+    for path in folder.iterdir():
+        header, arrays = archive.read_archive(path, "checkpoint")
+        arrays[header["columns"].index(["first", "estimate"])][...] = 7
+        archive.write_archive(path, "checkpoint", header | {"releases": OLDER}, arrays)
+    files = contents(folder)
+    with pytest.warns(UserWarning, match="procedure 'first' gives other results.*are kept"):
+        assert set(run(folder).replications().query("procedure == 'first'")["estimate"]) == {7}
+    for reps in (38, 44):
+        with pytest.raises(gj.InputError, match="cannot be mixed.*reps=40 gives the stored figures"):
+            run(folder, reps=reps)
+    assert contents(folder) == files
+
+
+def test_a_new_jax_excuses_no_edit_where_the_draws_are_the_same(folder):
+    run(folder)
+    as_if_written_by(folder, "gmmjax 0.0, jax 0.1, cpython 3.0")
+    with pytest.raises(gj.InputError, match="another study: the procedure 'first' gives other results"):
+        run(folder, ("y[0]", "y[1]"))
+
+
 @pytest.mark.slow
 def test_a_release_that_traces_more_axes_follows_the_stored_grouping(folder, monkeypatch, computed):
     with monkeypatch.context() as earlier:

@@ -1,8 +1,10 @@
 """Checkpoints that release f1e4e60 really wrote."""
 
 import shutil
+from dataclasses import replace
 from pathlib import Path
 
+import jax
 import pandas as pd
 import pytest
 
@@ -29,3 +31,20 @@ def test_a_study_resumes_without_a_warning(name, tmp_path):
     assert (tmp_path / "part-0-0-4.npz").read_bytes() == (STORED / name / "part-0-0-4.npz").read_bytes()
     unbroken = gj.simulate(**STUDIES[name], reps=8, compute=COMPUTE)
     pd.testing.assert_frame_equal(study.summary(), unbroken.summary(), rtol=1e-6)
+
+
+def test_a_clustered_study_keeps_the_law_that_it_was_made_with(tmp_path):
+    procedures = STUDIES["clustered"]["procedures"]
+    asymptotic = procedures | {"all": replace(procedures["all"], cov=gj.Cluster(finite_sample=False))}
+    unbroken = gj.simulate(**STUDIES["clustered"] | {"procedures": asymptotic}, reps=12, compute=COMPUTE)
+    for reps in (4, 8, 12):
+        with pytest.warns(UserWarning, match=r"resumes with cov=Cluster\(finite_sample=False\) in 'all'"):
+            study = resumed("clustered", tmp_path, reps)
+    pd.testing.assert_frame_equal(study.summary(), unbroken.summary(), rtol=1e-6)
+    silent = resumed("clustered", tmp_path, 12, procedures=asymptotic)
+    pd.testing.assert_frame_equal(silent.summary(), study.summary())
+
+
+def test_the_other_random_stream_is_found_though_the_release_stored_no_setting(tmp_path):
+    with jax.threefry_partitionable(False), pytest.raises(gj.InputError, match="give other results now"):
+        resumed("measures", tmp_path)

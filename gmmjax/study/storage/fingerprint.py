@@ -89,6 +89,12 @@ def has_same_trace(before: Header, now: Header, subject: str) -> bool | None:
     return all(old[call] == new[call] for call in old.keys() & new.keys())
 
 
+def predates_finite_sample_laws(header: Header, procedure: str) -> bool:
+    """Whether the procedure was stored with clusters, by a release whose only laws were asymptotic."""
+    options = header["procedures"][procedure]
+    return options.get("cov", [""])[0] == "Cluster" and "cov.finite_sample" not in options
+
+
 def _digest(trace: Trace) -> str:
     return digest(repr((trace.words, list(map(data_text, trace.numbers)))).encode())
 

@@ -1,6 +1,7 @@
 """Run some stored replications again, and judge any that come out otherwise."""
 
 from collections.abc import Callable, Sequence
+from enum import Enum, auto
 from typing import NamedTuple
 
 import numpy as np
@@ -25,10 +26,18 @@ class Part(NamedTuple):
     columns: Columns
 
 
+class Cause(Enum):
+    #: Of the user's; whatever a new release cannot account for.
+    EDIT = auto()
+    #: Another JAX draws or rounds otherwise. Old and new replications still have one law.
+    JAX = auto()
+    #: Another gmmjax computes something else from the same data.
+    CORRECTION = auto()
+
+
 class Disagreement(NamedTuple):
     symptom: str
-    #: Whether the new releases can account for it, without an edit of the user's.
-    is_from_upgrade: bool
+    cause: Cause
 
 
 def disagreement(
@@ -59,19 +68,26 @@ def disagreement(
     if not owners:
         return None
     if any(name and field == "truth" for name, field in differing):
-        return Disagreement("the truth has changed", False)
+        return Disagreement("the truth has changed", Cause.EDIT)
 
-    def explained(name: str) -> bool:
-        if _jax_release(before) != _jax_release(now) or vouched(name):
-            return True
-        # gmmjax never changes a seed's draws, but has corrected inference with clusters and fixed effects.
-        same_data = (name, "estimate") in stored.keys() - differing
-        return not is_custom(name) and (same_data or group.is_grouped)
+    (old_gmmjax, old_jax, _), (new_gmmjax, new_jax, _) = (h["releases"].split(", ") for h in (before, now))
+    same_estimates = {name for name, field in stored.keys() - differing if field == "estimate"}
 
-    is_from_upgrade = before["releases"] != now["releases"] and all(map(explained, owners))
-    if set(owners) == {name for name, _ in stored} and (owners == [""] or not is_from_upgrade):
-        return Disagreement("the design (draw) or the procedures give other results now", is_from_upgrade)
-    return Disagreement(f"the procedure {quoted(owners)} gives other results now", is_from_upgrade)
+    def is_unedited(name: str) -> bool:
+        # The first format has no traces. Since then, absorbed effects have come to cost degrees of freedom.
+        return vouched(name) or (not is_custom(name) and (name in same_estimates or group.absorbs))
+
+    unedited = all(map(is_unedited, owners))
+    if old_jax != new_jax and (not same_estimates or (unedited and old_gmmjax == new_gmmjax)):
+        cause = Cause.JAX
+    else:
+        cause = Cause.CORRECTION if unedited and old_gmmjax != new_gmmjax else Cause.EDIT
+    if owners == [""] or (set(owners) == {name for name, _ in stored} and cause is not Cause.CORRECTION):
+        return Disagreement("the design (draw) or the procedures give other results now", cause)
+    reason = ", since absorbed effects cost degrees of freedom" * (
+        cause is Cause.CORRECTION and group.absorbs
+    )
+    return Disagreement(f"the procedure {quoted(owners)} gives other results now{reason}", cause)
 
 
 def _run_again(
@@ -107,7 +123,3 @@ def _share_differing(old: np.ndarray, new: np.ndarray, precision: str) -> float:
     tolerance = _TOLERANCES[precision]
     close = np.isclose(old, new, rtol=tolerance, atol=tolerance * typical + 1e-12, equal_nan=True)
     return float((~close).reshape(*old.shape[:2], -1).any(2).mean())
-
-
-def _jax_release(header: Header) -> str:
-    return header["releases"].split(", ")[1]
