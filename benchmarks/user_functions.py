@@ -36,7 +36,7 @@ def calls():
     noise = 0.2 * normals[:, 6]
     data = {"x": x, "y": np.exp(0.3 * x + noise), "share": 1 / (1 + np.exp(-0.5 * x - noise))}
     short, long = (gj.NonlinearIV(f, data, z, start=[0.1, 0.1]) for f in (exponential, integrated))
-    linear = gj.LinearIV(0.5 * x + noise, x, z)
+    linear = gj.LinearIV(0.5 * x + noise, x, normals[:, :5])
     return {
         "fit, a short residual function": lambda: gj.fit(short).j_stat,
         "select, a short residual function": lambda: gj.select(short, "gmm_bic").score,

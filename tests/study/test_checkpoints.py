@@ -223,10 +223,10 @@ def test_corrected_results_are_read_with_a_warning_and_never_mixed(folder):
         arrays[header["columns"].index(["first", "estimate"])][...] = 7
         archive.write_archive(path, "checkpoint", header | {"releases": OLDER}, arrays)
     files = contents(folder)
-    with pytest.warns(UserWarning, match="procedure 'first' gives other results.*are kept"):
+    with pytest.warns(UserWarning, match=r"procedure 'first' gives other results.*are kept"):
         assert set(run(folder).replications().query("procedure == 'first'")["estimate"]) == {7}
     for reps in (38, 44):
-        with pytest.raises(gj.InputError, match="cannot be mixed.*reps=40 gives the stored figures"):
+        with pytest.raises(gj.InputError, match=r"cannot be mixed.*reps=40 gives the stored figures"):
             run(folder, reps=reps)
     assert contents(folder) == files
 

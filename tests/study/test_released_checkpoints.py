@@ -48,3 +48,13 @@ def test_a_clustered_study_keeps_the_law_that_it_was_made_with(tmp_path):
 def test_the_other_random_stream_is_found_though_the_release_stored_no_setting(tmp_path):
     with jax.threefry_partitionable(False), pytest.raises(gj.InputError, match="give other results now"):
         resumed("measures", tmp_path)
+
+
+def test_a_study_with_absorbed_effects_opens_but_is_not_extended(tmp_path):
+    with pytest.warns(UserWarning, match=r"absorbed effects cost degrees of freedom.*are kept"):
+        stored = resumed("absorbed", tmp_path, reps=4).replications()
+    now = gj.simulate(**STUDIES["absorbed"], reps=4, compute=COMPUTE).replications()
+    pd.testing.assert_series_equal(stored["std_error"] * (40 / 30) ** 0.5, now["std_error"])
+    with pytest.raises(gj.InputError, match=r"absorbed effects cost.*another folder.*reps=4 gives"):
+        resumed("absorbed", tmp_path)
+    assert [path.name for path in tmp_path.iterdir()] == ["part-0-0-4.npz"]

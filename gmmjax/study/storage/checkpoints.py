@@ -112,9 +112,9 @@ class Checkpoint:
         if not changed:
             return experiment
         warnings.warn(
-            f"The checkpoint in {str(self.folder)!r} was made with asymptotic laws for clusters, so it resumes "
-            f"with cov=Cluster(finite_sample=False) in {quoted(changed)}. Write that to silence this warning. "
-            "For the finite-sample laws, which are now the default, use another folder.",
+            f"The checkpoint in {str(self.folder)!r} was made with asymptotic laws for clusters, so it "
+            f"resumes with cov=Cluster(finite_sample=False) in {quoted(changed)}. Write that to silence this "
+            "warning. For the finite-sample laws, which are now the default, use another folder.",
             stacklevel=5,
         )
         return replace(experiment, procedures=experiment.procedures | changed)

@@ -5,6 +5,7 @@ Never write those files again: they stand for what users have stored.
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 import gmmjax as gj
 
@@ -17,6 +18,13 @@ def clustered(key):
     z, v, e = normals[:, :2], normals[:, 2], normals[:, 3]
     x = z.sum(1) + v
     return gj.LinearIV(0.5 * x + 0.5 * v + e, x, z, clusters=jnp.arange(40) // 4)
+
+
+def absorbed(key):
+    normals = jax.random.normal(key, (40, 4))
+    z, v, e = normals[:, :2], normals[:, 2], normals[:, 3]
+    x = z.sum(1) + v
+    return gj.LinearIV(0.5 * x + 0.5 * v + e, x, z, absorb=np.arange(40) // 4)
 
 
 def counts(key):
@@ -59,5 +67,6 @@ STUDIES = {
         "procedures": {"all": gj.Estimate(estimator="2sls", cov="cluster"), "ols": gj.Custom(slope)},
         "truth": 0.5,
     },
+    "absorbed": {"draw": absorbed, "procedures": gj.Estimate(**K_CLASS), "truth": 0.5},
     "nonlinear": {"draw": counts, "procedures": gj.Estimate(), "truth": 0.3},
 }
