@@ -14,6 +14,7 @@ NAMES = (
     "sweep",
     "weighted",
     "nonlinear",
+    "user_functions",
     "simulated_intervals",
     "averaging_grid",
     "startup",
