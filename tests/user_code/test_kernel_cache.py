@@ -94,6 +94,14 @@ def test_an_edit_takes_effect_and_nothing_else_compiles(case, compiled):
     assert slope(namespace) == 3
 
 
+def test_an_undone_edit_takes_effect_in_a_new_kernel_too():
+    namespace = script("C = 2.0\nf = jax.jit(lambda x: x * C)")
+    for value in (2, 3, 2):
+        namespace["C"] = float(value)
+        assert slope(namespace) == value
+    assert devices.run_once(Slope(namespace["f"]), np.float64(1.0), np.zeros(3)) == 2
+
+
 def test_the_last_bit_of_a_constant_counts():
     namespace = script("C = 2.0\nf = lambda x: x * C")
     assert slope(namespace) == 2

@@ -15,11 +15,12 @@ import jax
 from gmmjax.engine.runtime.contents import Contents, Key, identity
 from gmmjax.engine.runtime.memo import Memo, once_in_this_call
 from gmmjax.engine.runtime.settings import followed_settings
-from gmmjax.engine.runtime.traces import Arguments, Trace, shapes_of, trace_of
+from gmmjax.engine.runtime.traces import Arguments, Trace, fresh_trace_of, shapes_of, trace_of
 
 T = TypeVar("T")
 #: A kernel's calls, each by the position of the function in ``Contents.functions``.
 _Calls = dict[tuple[int, Key], Arguments]
+_Tracer = Callable[[Any, Arguments], Trace]
 
 _noting: ContextVar[tuple[Sequence[Hashable], _Calls] | None] = ContextVar("noting", default=None)
 
@@ -67,15 +68,16 @@ class KernelCache(Generic[T]):
             # A new function each time, because JAX would reuse its trace of one that it has seen.
             return jit(lambda *given: kernel(*map(jax.tree.unflatten, structures, given)))
 
-        def current(calls: _Calls) -> tuple[Hashable, list[UserCall], bool]:
-            if contents.is_complete and (again := _traced_again(calls, contents.functions)) is not None:
+        def current(calls: _Calls, tracer: _Tracer) -> tuple[Hashable, list[UserCall], bool]:
+            again = _traced_again(calls, contents.functions, tracer) if contents.is_complete else None
+            if again is not None:
                 key = (known, tuple(calls), tuple(call.trace.key for call in again))
                 return key, again, any(call.trace.was_stale for call in again)
             whole = trace_of(lambda *given: jitted()(*given), Arguments(*shapes_of(leaves)), False)
             return (whole.key, setting), [], whole.was_stale
 
         if (calls := self._calls.find(known) if contents.is_complete else {}) is not None:
-            key, user_calls, _ = current(calls)
+            key, user_calls, _ = current(calls, fresh_trace_of)
             if self._values.find(key) is not None or not contents.is_complete:
                 return self._values.get(key, lambda: make(jitted().trace(*leaves))), user_calls
         calls = {}
@@ -85,19 +87,19 @@ class KernelCache(Generic[T]):
         finally:
             _noting.reset(token)
         self._calls.put(known, calls)
-        key, user_calls, was_stale = current(calls)
+        key, user_calls, was_stale = current(calls, trace_of)
         return self._values.get(
             key, lambda: make(jitted().trace(*leaves) if was_stale else traced)
         ), user_calls
 
 
-def _traced_again(calls: _Calls, functions: Sequence[Any]) -> list[UserCall] | None:
+def _traced_again(calls: _Calls, functions: Sequence[Any], tracer: _Tracer) -> list[UserCall] | None:
     """``None`` if a function works only inside the kernel, or no longer takes these arguments."""
     found = []
     with suppress(Exception):
         for (position, key), arguments in calls.items():
             function = functions[position]
-            trace = once_in_this_call((function, key), partial(trace_of, function, arguments))
+            trace = once_in_this_call((function, key, tracer), partial(tracer, function, arguments))
             if trace.tracers:
                 return None
             found.append(UserCall(function, key, trace))

@@ -87,21 +87,22 @@ class Trace(Contents):
         self.has_callback |= "callback" in options
 
 
-def trace_of(function: Callable[..., Any], arguments: Arguments, transformed: bool = True) -> Trace:
+def fresh_trace_of(function: Callable[..., Any], arguments: Arguments, transformed: bool = True) -> Trace:
     """``transformed`` says that a kernel may batch the function, and differentiate it in its first argument.
 
     JAX keeps its own trace of a function under ``jit``, ``scan`` and the like, and does not notice when a
-    variable that the function reads has changed. So a second trace is made without JAX's caches, and they are
-    cleared if the two differ.
+    variable that the function reads has changed. So this trace is made without JAX's caches.
     """
-    trace = _trace(function, arguments, transformed)
     with _generation(once_in_this_call(_generation, object)):
-        fresh = _trace(function, arguments, transformed)
-    if fresh.key.digest == trace.key.digest:
-        return trace
-    jax.clear_caches()
-    trace = _trace(function, arguments, transformed)
-    trace.was_stale = True
+        return _trace(function, arguments, transformed)
+
+
+def trace_of(function: Callable[..., Any], arguments: Arguments, transformed: bool = True) -> Trace:
+    """A fresh trace, for a function that is to be compiled. JAX's caches are cleared if they give another."""
+    trace = fresh_trace_of(function, arguments, transformed)
+    if _trace(function, arguments, transformed).key.digest != trace.key.digest:
+        jax.clear_caches()
+        trace.was_stale = True
     return trace
 
 
