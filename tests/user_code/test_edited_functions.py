@@ -132,7 +132,7 @@ def test_a_study_and_a_bootstrap_follow_a_criterion_and_a_residual_function(tmp_
 
     def shares():
         procedure = gj.Select(user["criterion"], **K_CLASS)
-        return gj.bootstrap(user["linear"], procedure, reps=4).inclusion.to_numpy()
+        return gj.bootstrap(user["linear"], procedure, reps=4).moments["share"].to_numpy()
 
     first = estimates(checkpoint=tmp_path)
     assert not shares().all()
