@@ -111,13 +111,15 @@ def _sets(rng, k, p):
 
 def _method(rng, kind):
     if "cluster" in kind:
-        return "two_step", gj.Cluster(center=rng.random() < 0.7)
+        return "two_step", gj.Cluster(center=rng.random() < 0.7, finite_sample=rng.random() < 0.7)
     if kind == "serial":
         return "two_step", gj.HAC(rng.choice(["bartlett", "quadratic_spectral"]).item(), 4)
     methods = [
         *[("two_step", "robust")] * 4,
         *[("two_step", "homoskedastic")] * 2,
         ("two_step", gj.Robust(center=False)),
+        ("two_step", gj.Robust(finite_sample=True)),
+        ("one_step", "robust"),
         ("2sls", "robust"),
         ("liml", "homoskedastic"),
     ]

@@ -23,7 +23,7 @@ _SWEPT_WORK = 4e9
 #: A fit of w moments counts as w^3, and as this much more if it needs an optimiser.
 _OPTIMISER_WORK = 3e5
 #: By default, ordinary fits do this much work after swept chains, and this much on their own.
-_POLISHING_WORK = 1e10
+_POLISHING_WORK = 1e9
 _FITTED_WORK = 5e10
 #: So many chains go on with ordinary fits from the best sets that approximate scores proposed.
 _POLISHED = 4
