@@ -91,7 +91,7 @@ def _losses(outcomes: dict[str, "gj.Outcome"]) -> dict[str, Any]:
 
 
 def _losses_and_errors(outcomes: dict[str, "gj.Outcome"]) -> dict[str, Any]:
-    errors = {name: outcome.params - outcome.truth for name, outcome in outcomes.items()}
+    errors = {name: outcome.params - THETA for name, outcome in outcomes.items()}
     each = {f"{name} error {j}": value for name in errors for j, value in enumerate(errors[name])}
     return _losses(outcomes) | each
 

@@ -84,7 +84,7 @@ class WorstCase(Criterion):
     def _risks(self, context: Context, targets: Sequence[Target]) -> "Risks":
         problem, names = context.problem, context.names
         every = np.ones(problem.n_moments + problem.n_retained, bool)
-        weighting = jnp.asarray(problem.first_covariance())
+        weighting: Array = jnp.asarray(problem.first_covariance())
         theta, status = problem.minimize(weighting, every)
         omega = problem.covariance(theta)
         if not isinstance(problem.method.estimator, TwoSLS | OneStep | LIML):

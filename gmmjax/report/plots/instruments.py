@@ -1,5 +1,7 @@
 """Plots for instruments that may be invalid: what each says alone, and what bounds on them do."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
@@ -94,7 +96,7 @@ def sensitivity(
     return canvas.finished(figure)
 
 
-def _look(selected: bool) -> dict[str, str]:
+def _look(selected: bool) -> dict[str, Any]:
     """Filled or open, so that print in grey still reads."""
     colour = ORANGE if selected else BLUE
     return {"color": colour, "marker": "o", "markerfacecolor": colour if selected else "white"}
