@@ -3,6 +3,9 @@
 from collections.abc import Callable, Iterable
 from typing import Any
 
+import jax.numpy as jnp
+import numpy as np
+
 from gmmjax.engine.arrays import in_float64
 from gmmjax.errors import InputError
 from gmmjax.models.nonlinear.base import NonlinearModel
@@ -31,6 +34,7 @@ class NonlinearIV(NonlinearModel):
         A name may be a formula's term, such as ``"lag(z, 2)"``, which goes by ``unit`` and ``time``.
     start
         Starting values: an array, or a dict whose keys name numbers or arrays. ``theta`` has this structure.
+        A pandas Series gives a vector whose entries can also be read by name.
     bounds
         ``(lower, upper)`` by parameter name, with ``None`` for no bound; or a list of a pair for each
         parameter. A set whose minimum is on a bound gets the status ``AT_BOUND``.
@@ -82,6 +86,11 @@ class NonlinearIV(NonlinearModel):
             unit=unit,
             time=time,
         )
+
+    @in_float64
+    def _residuals(self, theta: np.ndarray) -> np.ndarray:
+        """Shape (n, equations)."""
+        return np.array(self._function(jnp.asarray(theta), self._data))
 
 
 class MomentModel(NonlinearModel):

@@ -1,7 +1,7 @@
 """A nonlinear model's parameters: their structure, names, starting values and bounds."""
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,6 +12,8 @@ import pandas as pd
 from gmmjax.engine.arrays import Array, is_traced, namespace
 from gmmjax.engine.solvers.levenberg import Bounds
 from gmmjax.errors import InputError, counted, quoted, unknown_name
+from gmmjax.models.nonlinear.function_data import AbsentColumnError
+from gmmjax.models.nonlinear.named_vector import NamedVector
 
 
 @dataclass(frozen=True)
@@ -22,14 +24,18 @@ class Structure:
     keys: tuple[Any, ...] | None
     shapes: tuple[tuple[int, ...], ...]
 
-    @classmethod
-    def of(cls, start: Any) -> "Structure":
+    @staticmethod
+    def of(start: Any) -> "Structure":
         named = isinstance(start, Mapping | pd.Series)
+        if isinstance(start, pd.Series) and start.index.has_duplicates:
+            twice = start.index[start.index.duplicated()].unique()
+            raise InputError(f"start names {quoted(twice)} twice. Give each parameter its own name.")
         parts = dict(start) if named else {"theta": start}
         shapes = tuple(
             _numbers(value, f"start[{key!r}]" if named else "start").shape for key, value in parts.items()
         )
-        structure = cls(tuple(parts) if named else None, shapes)
+        kind = SeriesStructure if isinstance(start, pd.Series) and not any(shapes) else Structure
+        structure = kind(tuple(parts) if named else None, shapes)
         if not structure.names:
             raise InputError("start is empty. Give a starting value for each parameter.")
         return structure
@@ -54,6 +60,9 @@ class Structure:
             first += size
         return parts[0] if self.keys is None else dict(zip(self.keys, parts, strict=True))
 
+    def apply(self, function: Callable[[Any], Any], vector: Array) -> Any:
+        return function(self.build(vector))
+
     def vector(self, theta: Any, role: str) -> Array:
         """The inverse of ``build``. A plain vector in the order of ``names`` will do too."""
         if isinstance(theta, Mapping | pd.Series):
@@ -76,6 +85,26 @@ class Structure:
         if not is_traced(vector) and (bad := ~np.isfinite(vector)).any():
             raise InputError(f"{role} must be finite, but {self.names[bad.argmax()]!r} is {vector[bad][0]}.")
         return vector
+
+
+@dataclass(frozen=True)
+class SeriesStructure(Structure):
+    """The theta of a ``start`` that is a Series of numbers: a vector with names."""
+
+    def build(self, vector: Array) -> Any:
+        return NamedVector(self.keys or (), vector)
+
+    def apply(self, function: Callable[[Any], Any], vector: Array) -> Any:
+        """A function written for a dict may loop over theta for its names, so that is tried next."""
+        try:
+            return function(self.build(vector))
+        except Exception as as_vector:
+            try:
+                return function(super().build(vector))
+            except AbsentColumnError:
+                raise
+            except Exception:
+                raise as_vector from None
 
 
 def starting_values(structure: Structure, start: Any, starts: Any) -> Array:

@@ -118,7 +118,7 @@ class UserFunction:
             given = Data(dict(zip(self.columns, data, strict=True)), reads)
         else:
             given = jax.tree.unflatten(self.packing, data)
-        return call_user(self.function, self.structure.build(theta), given)
+        return self.structure.apply(lambda built: call_user(self.function, built, given), theta)
 
     def _stacked(self, returned: Any) -> Array:
         if isinstance(returned, Mapping | tuple | list):
