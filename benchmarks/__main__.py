@@ -13,6 +13,7 @@ import jax
 NAMES = (
     "sweep",
     "weighted",
+    "direct_effects.cost",
     "nonlinear",
     "user_functions",
     "simulated_intervals",

@@ -34,6 +34,7 @@ from .criteria.relevance import CCIC as CCIC
 from .criteria.relevance import MRMSC as MRMSC
 from .criteria.relevance import RMSC as RMSC
 from .criteria.relevance import DonaldNewey as DonaldNewey
+from .criteria.screen import FirstStageScreen as FirstStageScreen
 from .criteria.stock_yogo import stock_yogo as stock_yogo
 from .criteria.validity import GMMAIC as GMMAIC
 from .criteria.validity import GMMBIC as GMMBIC

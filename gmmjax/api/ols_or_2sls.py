@@ -8,7 +8,7 @@ import numpy as np
 from gmmjax.api.select import select
 from gmmjax.choices.covariances import Covariance
 from gmmjax.criteria.focus.fmsc import FMSC
-from gmmjax.errors import InputError, quoted
+from gmmjax.errors import InputError, Option, quoted
 from gmmjax.models.base import as_model
 from gmmjax.models.linear.model import LinearIV, on_host
 from gmmjax.report.selection.result import Selection
@@ -47,6 +47,12 @@ def ols_or_2sls(model: LinearIV, target: Any = None, *, cov: Covariance | str = 
     """
     if not isinstance(as_model(model), LinearIV):
         raise InputError("ols_or_2sls is for a LinearIV. For a nonlinear model use select with FMSC.")
+    if model._left_out == "controls":
+        raise InputError(
+            "ols_or_2sls takes every instrument as valid, so it has no use for ",
+            Option("left_out", "controls"),
+            ". Make the doubtful instruments controls of a model without it.",
+        )
     model = on_host(model)
     names, columns = model._names, model._columns
     if target is None and len(names.params) > 1:

@@ -10,6 +10,7 @@ import numpy as np
 from gmmjax.choices.method import Method
 from gmmjax.choices.sets import Sets
 from gmmjax.engine.arrays import Array, namespace
+from gmmjax.engine.linear.dual.statistics import DualStatistics, refuse_shared_residual
 from gmmjax.engine.linear.statistics import LinearStatistics
 from gmmjax.engine.problem import Problem
 from gmmjax.engine.records import SetFit, take_sets
@@ -46,6 +47,11 @@ class Context:
         if self.allowed is None or self.space.listed is not None:
             return self
         return replace(self, space=self.space.within(np.asarray(self.allowed)), allowed=None)
+
+    def require_same_controls(self) -> None:
+        """Raise if the sets differ in their controls, for what takes the residual as common to them."""
+        if isinstance(self.problem, DualStatistics):
+            refuse_shared_residual()
 
     def linear(self, label: str) -> LinearStatistics:
         """The problem, for a criterion that needs it to be linear."""
@@ -113,6 +119,10 @@ class Criterion:
     def _sets(self, sets: Sets, names: Names) -> Sets:
         """The user's candidate sets, checked, and narrowed if the criterion needs that."""
         return sets
+
+    def _screened(self, context: Context) -> Array | None:
+        """The moments (k,) that its first stage may choose among, if it rules some out before searching."""
+        return None
 
     def _ranking(self, context: Context) -> "Criterion":
         """The criterion that puts this stage's sets in order, without any step that stands in front of it."""

@@ -12,6 +12,7 @@ from gmmjax.choices.validation import one_of
 from gmmjax.criteria.base import Context, Criterion, Rule
 from gmmjax.criteria.lookup import as_criterion
 from gmmjax.criteria.stock_yogo import TESTS, critical_value, stock_yogo
+from gmmjax.engine.arrays import Array
 from gmmjax.errors import InputError
 from gmmjax.models.base import Names
 
@@ -58,6 +59,9 @@ class StrengthPretest(Criterion):
 
     def _sets(self, sets: Sets, names: Names) -> Sets:
         return self.criterion._sets(sets, names)
+
+    def _screened(self, context: Context) -> Array | None:
+        return self.criterion._screened(context)
 
     def _ranking(self, context: Context) -> Criterion:
         self._check(context)

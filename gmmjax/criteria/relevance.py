@@ -156,6 +156,7 @@ class DonaldNewey(_Relevance):
 
     def _bind(self, context: Context) -> Rule:
         problem = context.linear("Donald-Newey")
+        context.require_same_controls()
         p, n = problem.n_params, problem.law.sample_size
         mask = namespace(context.full_mask).pad(
             context.full_mask, (0, problem.n_retained), constant_values=True

@@ -50,15 +50,18 @@ class Wald(Interval):
         # A value for every number of restrictions keeps the quantiles out of the compiled code.
         every = np.arange(len(fit.included) - fit.n_params + 1)
         long_run = model._covariance(method.cov).at_bandwidth(fit.bandwidth)
-        law = wald_law(long_run, method, len(model.param_names), fit.j_stat, every)
+        n_direct = model._n_direct(every + fit.n_params)
+        law = wald_law(long_run, method, len(model.param_names) + n_direct, fit.j_stat, every)
 
         def critical(restrictions: int) -> Array:
             if df is not None and not long_run.law.is_finite:
                 from scipy.special import fdtri
 
-                return restrictions * fdtri(restrictions, df, chosen.level)
-            values = jnp.broadcast_to(law.critical(chosen.level, restrictions), every.shape)
-            return values[fit.size - fit.n_params].astype(covariance.dtype)
+                left = long_run.residual_df(len(model.param_names) + n_direct)
+                values = restrictions * fdtri(restrictions, left, chosen.level)
+            else:
+                values = law.critical(chosen.level, restrictions)
+            return jnp.broadcast_to(values, every.shape)[fit.size - fit.n_params].astype(covariance.dtype)
 
         reach = jnp.sqrt(critical(1) * jnp.diag(covariance))
         if chosen.truth is None:

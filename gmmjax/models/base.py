@@ -101,7 +101,7 @@ class Model:
     _closed_gaps: bool = False
     #: What becomes of a candidate outside the set; and, in one set's model, those that became controls.
     _left_out: str = "dropped"
-    _direct: tuple[str, ...] = ()
+    _direct: tuple[str, ...] | None = None
 
     def __init_subclass__(cls) -> None:
         jax.tree_util.register_pytree_node(cls, cls._flatten, cls._unflatten)
@@ -132,6 +132,10 @@ class Model:
     def _on_set(self, mask: np.ndarray, method: Method) -> tuple["Model", np.ndarray, Method]:
         """The model, mask and method whose plain fit is that of this set."""
         return self, mask, method
+
+    def _n_direct(self, size: Any) -> Any:
+        """How many controls a set of this size has beyond the model's own."""
+        return len(self.moment_names) - size if self._left_out == "controls" else 0
 
     def _estimates(self, mask: np.ndarray, method: Method) -> Estimates:
         """The stable fit of one set, on the host. Raises an error that names the cause if it fails."""

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Annotated, Any
 
 import gmmjax as gj
-from gmmjax.cli.options.flags import configured, names_in, panel, refuse
+from gmmjax.cli.options.flags import SWITCH, configured, names_in, panel, refuse
 from gmmjax.errors import InputError
 
 _flag = panel("Criterion")
@@ -77,6 +77,17 @@ class Stages:
     pretest: Annotated[
         str | None, _flag("Select only if a Stock-Yogo test passes: size, bias or liml_size.", "TEST")
     ] = None
+    screen: Annotated[
+        bool,
+        _flag(
+            "With --left-out controls: first set aside instruments with no clear first stage.",
+            SWITCH,
+            "--screen",
+        ),
+    ] = False
+    screen_threshold: Annotated[
+        float | None, _flag("The least |t| that passes; sqrt(2.01 ln k) by default.", "T")
+    ] = None
     tolerance: Annotated[float | None, _flag("The pretest's tolerance; 0.10 by default.", "P")] = None
 
     def criteria(self, model: Any, scoring: Scoring) -> dict[str, Any]:
@@ -89,6 +100,10 @@ class Stages:
         else:
             validity, *relevance = scoring.criteria(model, [self.validity_first, *names])
             criteria = [gj.ValidThenRelevant(validity, criterion) for criterion in relevance]
+        if self.screen:
+            criteria = [gj.FirstStageScreen(criterion, self.screen_threshold) for criterion in criteria]
+        else:
+            refuse("needs --screen", screen_threshold=self.screen_threshold)
         if self.pretest is None:
             refuse("needs --pretest", tolerance=self.tolerance)
         else:

@@ -30,6 +30,10 @@ class Data:
     time: Annotated[
         str | None, _column("Periods; without --unit, makes --cov hac the default.", "COLUMN")
     ] = None
+    left_out: Annotated[
+        str,
+        _column("An instrument outside the set: dropped, or controls to allow it a direct effect.", "HOW"),
+    ] = "dropped"
     sheet: Annotated[str | None, _file("An Excel sheet's name, or its number from 1.", "NAME")] = None
     encoding: Annotated[str | None, _file("A text file's encoding, such as cp1250.", "NAME")] = None
     delimiter: Annotated[str | None, _file("The character between fields, or 'tab'.", "CHAR")] = None
@@ -51,7 +55,7 @@ class Data:
         absorb, clusters = names_in(self.absorb), names_in(self.clusters)
         frame = self._frame(" | ".join([formula, *roles.values(), *absorb, *clusters]))
         return gj.LinearIV.from_formula(
-            formula, frame, absorb=absorb or None, clusters=clusters or None, **roles
+            formula, frame, absorb=absorb or None, clusters=clusters or None, left_out=self.left_out, **roles
         )
 
     def _frame(self, typed: str) -> Any:

@@ -173,3 +173,8 @@ class LinearStatistics:
             cragg_donald=canonical / (1 - canonical) * (self.nobs - self.n_columns(size)) / size,
             _j_chi2=self.law.chi2_scale(j_stat, size - p) if self.law.is_finite else None,
         )
+
+
+def extra_work(problem: object) -> int:
+    """``LinearStatistics.extra_work``, for any problem."""
+    return problem.extra_work if isinstance(problem, LinearStatistics) else 0

@@ -8,6 +8,7 @@ from jax.custom_batching import sequential_vmap
 
 from gmmjax.engine.algebra import linalg
 from gmmjax.engine.arrays import Array, chi2_quantile
+from gmmjax.engine.linear.dual.rows import dual_rows, given_the_others
 from gmmjax.engine.linear.statistics import LinearStatistics
 from gmmjax.engine.problem import Problem
 from gmmjax.inference.interval import Chosen, Interval
@@ -72,7 +73,8 @@ def _linear(
 
     if problem.method.homoskedastic:
         projected = zw.T @ slopes
-        form = projected - bound * (problem.ww[np.ix_(columns, columns)] - projected)
+        products = problem.without_controls().products(projected[..., None])[..., 0]
+        form = projected - bound * (products - projected)
         measures = {} if v is None else {"ar_coverage": v @ form @ v <= 0}
         if p > 1:
             return measures
@@ -81,11 +83,13 @@ def _linear(
     else:
         rows = model._standardized(problem.method)
         long_run = model._long_run(problem.method, rows)
+        if model._left_out == "controls":
+            rows = given_the_others(dual_rows(rows, problem.nobs), slopes, problem.nobs)
         # A finite-sample law is that of the restricted form.
         restricted |= long_run.law.is_finite
         errors = rows.w if restricted else rows.w - rows.z @ slopes
         if restricted:
-            nobs = long_run.held_out_nobs(len(model._names.controls))
+            nobs = long_run.held_out_nobs(len(model._names.controls) + model._n_direct(mask.sum()))
             bound = (_critical(model, problem, mask, level) / nobs).astype(zw.dtype)
         scores = errors[:, :, None] * (rows.z * mask)[:, None]
         covariance = long_run(scores.reshape(len(scores), -1)).reshape(p + 1, k, p + 1, k) / long_run.scale
@@ -115,12 +119,12 @@ def _bound(model: LinearIV, problem: LinearStatistics, mask: Array, level: float
     """The largest g'S^-1 g that the test accepts, with S from the reduced form's residuals over n."""
     sizes = np.arange(1, len(mask) + 1)
     critical, long_run = chi2_quantile(level, sizes), model._covariance(problem.method.cov)
-    m = len(model._names.controls)
+    columns = len(model._names.controls) + model._n_direct(sizes) + sizes
     if model._small_sample(problem.method)[1] is not None and not long_run.law.is_finite:
         from scipy.special import fdtri
 
-        critical = sizes * fdtri(sizes, [long_run.residual_df(m + size) for size in sizes.tolist()], level)
-    nobs = long_run.corrected_nobs(m + mask.sum())
+        critical = sizes * fdtri(sizes, [long_run.residual_df(count) for count in columns.tolist()], level)
+    nobs = long_run.corrected_nobs(_by_size(columns, mask))
     return (_by_size(critical, mask) / nobs).astype(problem.zw.dtype)
 
 

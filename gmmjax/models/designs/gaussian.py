@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from gmmjax.choices.method import Method
+from gmmjax.choices.validation import one_of
 from gmmjax.engine.arrays import Array, is_traced, namespace
 from gmmjax.engine.covariance.layout import Layout
 from gmmjax.engine.linear.standardize import Columns, Standardized, standardize
@@ -15,12 +16,13 @@ from gmmjax.engine.runtime.settings import usual_settings
 from gmmjax.engine.sampling.wishart import bartlett_factor, orthonormal_frame
 from gmmjax.errors import InputError, unknown_name
 from gmmjax.models.base import Names
+from gmmjax.models.linear.long_regression import LEFT_OUT
 from gmmjax.models.linear.model import LinearIV
 
 
 @dataclass(frozen=True, eq=False)
 class GaussianIV:
-    """``y = x @ beta + u`` and ``x = z @ pi + v``, with (z, v, u) jointly normal, mean zero and Var(u) = 1.
+    """``y = x @ beta + z @ alpha + u`` and ``x = z @ pi + v``, with normal (z, v, u) and Var(u) = 1.
 
     Pass it to :func:`simulate` as ``draw``, where a grid may vary any of its parameters; or call it with a
     key inside a ``draw`` of your own. Homoskedastic procedures need only the data's cross-products, which
@@ -41,6 +43,10 @@ class GaussianIV:
         Var(z) and Var(v); the identity by default.
     z_u_cov
         Cov(z, u), shape (k,); zero by default. An instrument with a non-zero entry is invalid.
+    alpha
+        The instruments' direct effects on y, shape (k,); zero by default.
+    left_out
+        As for :class:`LinearIV`.
     """
 
     n: Any
@@ -51,8 +57,11 @@ class GaussianIV:
     z_cov: Any = None
     v_cov: Any = None
     z_u_cov: Any = None
+    alpha: Any = None
+    left_out: str = "dropped"
 
     def __post_init__(self) -> None:
+        one_of("value of left_out", self.left_out, LEFT_OUT)
         covariance = self._covariance()
         if not is_traced(self.n) and not _is_whole_above(self.n, len(covariance)):
             raise InputError(f"n must be a whole number above k + p + 1 = {len(covariance)}, not {self.n!r}.")
@@ -74,7 +83,9 @@ class GaussianIV:
         z, v, u = jnp.split(bartlett_factor(factor_key, design.n, k + p + 1) @ root.T, [k, k + p], axis=1)
         x = z @ jnp.asarray(pi, float) + v
         y = x @ jnp.asarray(design._shaped("beta", (p,)), float) + u[:, 0]
-        return _GaussianDraw(Columns(y, x, z, z[:, :0]), design.n, frame_key)
+        if design.alpha is not None:
+            y += z @ jnp.asarray(design._shaped("alpha", (k,)), float)
+        return _GaussianDraw(Columns(y, x, z, z[:, :0]), design.n, frame_key, design.left_out)
 
     def _with(self, changes: dict[str, Any]) -> "GaussianIV":
         known = [field.name for field in fields(self)]
@@ -106,6 +117,7 @@ class GaussianIV:
     def _covariance(self) -> Array:
         k, p = self._pi().shape
         self._shaped("beta", (p,))
+        self._shaped("alpha", (k,))
         zz, vv = self._shaped("z_cov", (k, k)), self._shaped("v_cov", (p, p))
         zu, vu = self._shaped("z_u_cov", (k,))[:, None], self._shaped("rho", (p,))[:, None]
         blocks = [[zz, np.zeros((k, p)), zu], [np.zeros((p, k)), vv, vu], [zu.T, vu.T, np.ones((1, 1))]]
@@ -134,11 +146,12 @@ class _GaussianDraw(LinearIV):
 
     _arrays = ("_factor", "_n", "_frame_key", "_layout")  # type: ignore[assignment]
 
-    def __init__(self, factor: Columns, n: Array, frame_key: Array) -> None:
+    def __init__(self, factor: Columns, n: Array, frame_key: Array, left_out: str) -> None:
         self._factor, self._n, self._frame_key, self._layout = factor, n, frame_key, Layout()
         k, p = factor.z.shape[1], factor.x.shape[1]
         moments, params = (tuple(f"{s}{i + 1}" for i in range(m)) for s, m in (("z", k), ("x", p)))
         self._names = Names(moments, params, dependent="y")
+        self._leave_out(left_out)
 
     @property
     def nobs(self) -> int:
@@ -153,4 +166,4 @@ class _GaussianDraw(LinearIV):
         return standardize(self._factor if method.homoskedastic else self._columns, self.nobs)
 
     def _resampled(self, rows: Array, layout: Layout) -> LinearIV:  # type: ignore[override]
-        return LinearIV(*self._columns[:3])._resampled(rows, layout)
+        return LinearIV(*self._columns[:3], left_out=self._left_out)._resampled(rows, layout)

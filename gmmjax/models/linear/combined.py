@@ -14,7 +14,7 @@ from gmmjax.engine.averaging.valid_and_full import Doubtful
 from gmmjax.engine.covariance.layout import Layout
 from gmmjax.engine.linear.standardize import Columns
 from gmmjax.engine.subsets.space import Positions, mask_of
-from gmmjax.errors import InputError, quoted, unknown_name
+from gmmjax.errors import InputError, Option, quoted, unknown_name
 from gmmjax.models.linear.checks import check_counts, check_rank
 from gmmjax.models.linear.model import LinearIV
 
@@ -51,6 +51,12 @@ class CombinedIV(LinearIV):
     ) -> None:
         if not isinstance(model, LinearIV):
             raise InputError(f"CombinedIV takes a LinearIV, not {type(model).__name__}.")
+        if model._left_out == "controls":
+            raise InputError(
+                "CombinedIV does not take a model with ",
+                Option("left_out", "controls"),
+                ". Give the sums to LinearIV as its instruments.",
+            )
         sums = list(combinations.values()) if isinstance(combinations, Mapping) else []
         if not sums or not all(isinstance(terms, Mapping) and terms for terms in sums):
             raise InputError("combinations must be a dict of dicts, such as {'mix': {'z2': 0.8, 'z3': 0.6}}.")

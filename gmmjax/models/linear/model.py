@@ -10,10 +10,13 @@ import numpy as np
 from gmmjax.choices.covariances import Covariance
 from gmmjax.choices.estimators import first_weight_of
 from gmmjax.choices.method import Method
+from gmmjax.choices.validation import one_of
 from gmmjax.engine.arrays import Array, is_traced, namespace
 from gmmjax.engine.covariance.base import LongRun
 from gmmjax.engine.covariance.layout import Layout
 from gmmjax.engine.covariance.repeated import Repeated
+from gmmjax.engine.linear.dual.problem import DualProblem
+from gmmjax.engine.linear.dual.rows import dual_rows
 from gmmjax.engine.linear.standardize import (
     Columns,
     Standardized,
@@ -28,7 +31,18 @@ from gmmjax.models.inputs.absorb import degrees_of_freedom, nested_degrees
 from gmmjax.models.inputs.effects import Effects
 from gmmjax.models.linear import data as linear_data
 from gmmjax.models.linear.cells import cells_of, condensed
+from gmmjax.models.linear.checks import check_rank, require_enough_instruments
 from gmmjax.models.linear.fit import FitInputs, fit_one_set
+from gmmjax.models.linear.long_regression import (
+    LEFT_OUT,
+    long_columns,
+    long_method,
+    long_names,
+    require_independent,
+    require_room,
+)
+
+_AS_CONTROLS = ("Left out", "kept as controls")
 
 
 class LinearIV(Model):
@@ -58,6 +72,9 @@ class LinearIV(Model):
         Each row's unit in a panel. A period of ``time`` may then have a row for each unit.
     time
         Each row's period or date, for ``cov="hac"``. Rows may be in any order, and gaps count as lags.
+    left_out
+        What becomes of an instrument outside the set. ``"dropped"`` takes it out of the model. ``"controls"``
+        makes it a control, which allows it a direct effect on y.
 
     Attributes
     ----------
@@ -95,10 +112,12 @@ class LinearIV(Model):
         clusters: Any = None,
         unit: Any = None,
         time: Any = None,
+        left_out: str = "dropped",
     ) -> None:
         arrays = {"y": y, "endog": endog, "instruments": instruments, "exog": exog}
         options = {"weights": weights, "absorb": absorb, "clusters": clusters, "unit": unit, "time": time}
         self._hold(linear_data.from_arrays(arrays, options))
+        self._leave_out(left_out)
 
     @classmethod
     def from_formula(
@@ -111,6 +130,7 @@ class LinearIV(Model):
         clusters: Any = None,
         unit: Any = None,
         time: Any = None,
+        left_out: str = "dropped",
     ) -> Self:
         """Build the model from ``"y ~ controls + [endogenous ~ instruments]"``.
 
@@ -125,6 +145,8 @@ class LinearIV(Model):
         weights, absorb, clusters, unit, time
             As for the class, or column names; ``absorb`` and ``clusters`` also take a list of names. For
             those two and ``unit``, ``"state:year"`` stands for each combination of the two.
+        left_out
+            As for the class.
 
         Examples
         --------
@@ -139,6 +161,7 @@ class LinearIV(Model):
         options = {"weights": weights, "absorb": absorb, "clusters": clusters, "unit": unit, "time": time}
         model = object.__new__(cls)
         model._hold(linear_data.from_formula(formula, data, options, context))
+        model._leave_out(left_out)
         return model
 
     def _hold(self, data: linear_data.LinearData) -> None:
@@ -146,6 +169,15 @@ class LinearIV(Model):
         self._names, self.notes = data.names, data.notes
         self._n_absorbed, self._n_nested, self._facts = data.n_absorbed, data.n_nested, data.facts
         self._closed_gaps = data.closed_gaps
+
+    def _leave_out(self, left_out: str) -> None:
+        one_of("value of left_out", left_out, LEFT_OUT)
+        if left_out == "controls":
+            self._left_out, self._facts = left_out, (*self._facts, _AS_CONTROLS)
+            if not is_traced(self.nobs):
+                require_room(self._names, int(self.nobs), self._n_absorbed)
+            if namespace(self) is np:
+                require_independent(self._columns, self._names)
 
     @property
     def y(self) -> Array:
@@ -223,10 +255,30 @@ class LinearIV(Model):
 
     def _problem(self, method: Method) -> LinearProblem:
         model = self._condensed(method)
-        rows = model._standardized(method)
-        return LinearProblem.of(
-            rows, method, model._long_run(method, rows), model._first_covariance(method, rows)
+        rows, kind = model._standardized(method), LinearProblem
+        long_run = model._long_run(method, rows)
+        if self._left_out == "controls":
+            rows, kind = dual_rows(rows, self.nobs), DualProblem
+        return kind.of(rows, method, long_run, model._first_covariance(method, rows))
+
+    def _on_set(self, mask: np.ndarray, method: Method) -> tuple[Model, np.ndarray, Method]:
+        if self._left_out == "dropped":
+            return self, mask, method
+        model, names = on_host(self), self._names
+        require_enough_instruments(int(mask.sum()), names.params)
+        require_independent(model._columns, names)
+        if model._covariance(method.cov).needs_pilot:
+            shared = {"bandwidth": float(model._long_run(method, model._standardized(method)).bandwidth)}
+            method = replace(method, cov=replace(method.cov, **shared))
+        long = model._replaced(
+            _columns=long_columns(model._columns, mask),
+            _names=long_names(names, mask),
+            _left_out="dropped",
+            _direct=names.of_mask(~mask),
+            _facts=tuple(fact for fact in self._facts if fact != _AS_CONTROLS),
         )
+        check_rank(long._columns, long._names)
+        return long, mask[mask], long_method(method, mask, len(names.controls))
 
     def _fit_inputs(self, method: Method, by_regressors: bool = True) -> FitInputs:
         """What the host's fit of any set starts from. ``by_regressors``: X may become an instrument."""

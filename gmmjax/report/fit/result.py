@@ -4,10 +4,12 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 
 from gmmjax.choices.method import Method
 from gmmjax.choices.validation import probability
 from gmmjax.engine.arrays import in_float64
+from gmmjax.errors import InputError, Option
 from gmmjax.models.base import Model
 from gmmjax.report.fit.diagnostic_summary import diagnostic_summary, strength_in_brief
 from gmmjax.report.fit.weak_instruments import WeakInstrumentInference
@@ -27,7 +29,7 @@ class Fit(WeakInstrumentInference, Result):
     @classmethod
     @in_float64
     def _of(cls, model: Model, mask: np.ndarray, method: Method, notes: Iterable[str] = ()) -> "Fit":
-        mask = np.array(mask, dtype=bool)
+        model, mask, method = model._on_set(np.array(mask, dtype=bool), method)
         estimates = model._estimates(mask, method)
         every_note = tuple(dict.fromkeys((*model._notes(method.cov), *estimates.notes, *notes)))
         return cls(every_note, model, mask, method, estimates)
@@ -38,9 +40,15 @@ class Fit(WeakInstrumentInference, Result):
         return Summary._of(
             self._title,
             self._facts() | self._width(level) | strength,
-            [self._table(level)],
+            [self._table(level), *self._direct_tables(level)],
             [*self.notes, *warnings],
         )
+
+    def direct_effects(self, level: float = 0.95) -> pd.DataFrame:
+        """With ``left_out="controls"``: the rows of :meth:`to_frame` for the instruments outside the set."""
+        if self._model._direct is None:
+            raise InputError("direct_effects needs a linear model with ", Option("left_out", "controls"), ".")
+        return self.to_frame(level).loc[list(self._model._direct)]
 
     def diagnostics(self, level: float = 0.95) -> Summary:
         """Every diagnostic that applies to this fit, with weak-instrument sets of coverage ``level``."""
@@ -65,6 +73,15 @@ class Fit(WeakInstrumentInference, Result):
         return {"Intervals": f"finite-sample, {reach:.3g} standard errors each way"}
 
     def _table(self, level: float = 0.95) -> Table:
-        frame, ratio = self.to_frame(level), "t" if self._estimates.wald_law.is_finite else "z"
+        return Table(self._headed(self.to_frame(level).drop(list(self._model._direct or ())), level))
+
+    def _direct_tables(self, level: float) -> list[Table]:
+        if not self._model._direct:
+            return []
+        title = "Direct effects of the instruments kept as controls"
+        return [Table(self._headed(self.direct_effects(level), level), title)]
+
+    def _headed(self, frame: pd.DataFrame, level: float) -> pd.DataFrame:
+        ratio = "t" if self._estimates.wald_law.is_finite else "z"
         ends = (f"{100 * level:g}% {end}" for end in ("lower", "upper"))
-        return Table(frame.set_axis(["estimate", "std. error", ratio, "p-value", *ends], axis=1))
+        return frame.set_axis(["estimate", "std. error", ratio, "p-value", *ends], axis=1)

@@ -6,8 +6,9 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
+from gmmjax.choices.method import Method
 from gmmjax.errors import EstimationError, InputError, counted, unknown_name
-from gmmjax.models.base import Names
+from gmmjax.models.base import Model, Names
 from gmmjax.report import plots
 from gmmjax.report.fit.result import Fit
 from gmmjax.report.selection.brief import Brief
@@ -33,9 +34,9 @@ def best_sets(
     return plots.selection(by_size, best, included, criterion=criterion, parameter=parameter, proven=proven)
 
 
-def each_instrument(chosen: Fit, parameter: str | None) -> Figure:
-    """Each instrument's exactly identified fit, by the method of the ``chosen`` set's."""
-    model, names, columns = chosen._model, chosen._model._names, ["estimate", "lower", "upper"]
+def each_instrument(model: Model, method: Method, chosen: Fit, parameter: str | None) -> Figure:
+    """Each instrument's exactly identified fit, beside that of the ``chosen`` set."""
+    names, columns = model._names, ["estimate", "lower", "upper"]
     parameter = _checked(parameter, names)
     if len(names.params) > 1:
         raise InputError(
@@ -46,9 +47,11 @@ def each_instrument(chosen: Fit, parameter: str | None) -> Figure:
     for row, alone in enumerate(np.eye(len(own), dtype=bool)):
         # The plot says which instruments have no estimate.
         with suppress(InputError, EstimationError):
-            own.iloc[row] = Fit._of(model, alone, chosen._method).to_frame().loc[parameter, columns]
+            own.iloc[row] = Fit._of(model, alone, method).to_frame().loc[parameter, columns]
     together = chosen.to_frame().loc[parameter]
-    return plots.own_estimates(own.assign(selected=chosen._mask), together, parameter=parameter)
+    return plots.own_estimates(
+        own.assign(selected=np.isin(names.moments, chosen.moments)), together, parameter=parameter
+    )
 
 
 def _checked(parameter: str | None, names: Names) -> str:

@@ -22,7 +22,7 @@ from gmmjax.report.selection.proof import Proof, count_of, size_note
 from gmmjax.report.selection.ranking import failures_of, ranked
 from gmmjax.report.selection.sensitivity import Sensitivity, bias_aware_set, bias_aware_table
 from gmmjax.report.selection.set_frames import failure_note
-from gmmjax.report.selection.verdicts import IGNORES_SELECTION, require_focus, verdicts
+from gmmjax.report.selection.verdicts import IGNORES_SELECTION, require_focus, spoiled_by_dropped, verdicts
 from gmmjax.report.summary import Result, Summary, Table
 from gmmjax.search.request import Request
 from gmmjax.search.stages import Searched
@@ -74,6 +74,8 @@ class Selection(Result):
     failures: dict[str, int]
     failures_complete: bool
     notes: tuple[str, ...]
+    #: The model of all the candidates. The fit's own has those left out among its controls, if they are kept.
+    _model: Model
     _criterion: Criterion
     _request: Request
     _by_size: pd.DataFrame
@@ -109,6 +111,7 @@ class Selection(Result):
             failure_note(failures, complete),
             size_note(request.space, int(choice.fit.size)),
             *verdicts(criterion, found, names),
+            spoiled_by_dropped(model, criterion, request, found),
             IGNORES_SELECTION,
         )
         return cls(
@@ -123,6 +126,7 @@ class Selection(Result):
             failures=failures,
             failures_complete=complete,
             notes=tuple(filter(None, notes)),
+            _model=model,
             _criterion=criterion,
             _request=request,
             _by_size=by_size,
@@ -137,7 +141,7 @@ class Selection(Result):
     @cached_property
     def _by_size_in_full(self) -> pd.DataFrame:
         assert self._in_full is not None
-        model = self.fit._model
+        model = self._model
         return ranked(self._in_full(), model, model._small_sample(self.fit._method)[0], 1)[1]
 
     @property
@@ -162,7 +166,7 @@ class Selection(Result):
         """
         from gmmjax.inference.post_selection.table import simulated_table
 
-        model, estimate = self.fit._model, self.fit.params.to_numpy()
+        model, estimate = self._model, self.fit.params.to_numpy()
         return simulated_table(
             model, self._request, estimate, interval, target=target, level=level, seed=seed
         )
@@ -184,7 +188,7 @@ class Selection(Result):
         After FMSC it also shows the target's ordinary interval and its two-step :meth:`simulated_interval`;
         after ``WorstCase``, its :meth:`bias_aware_interval`.
         """
-        fit, method, names = self.fit, self._request.method, self.fit._model._names
+        fit, method, names = self.fit, self._request.method, self._model._names
         brief, estimates = (
             Brief(names.moments),
             replace(fit._table(level), title="Estimates on the selected set"),
@@ -197,7 +201,7 @@ class Selection(Result):
             "Score": f"{self.score:.8g}",
             "Proven best": self._proof,
             "Estimator": method.estimator.label,
-            **fit._model._setting(method.cov),
+            **self._model._setting(method.cov),
             "Sets searched" if self.search == "exhaustive" else "Candidate sets": count_of(self.n_sets),
         }
         shown = self.ranking.drop(columns=["cragg_donald", "j_stat"], errors="ignore")
@@ -206,7 +210,7 @@ class Selection(Result):
         if "proven" in shown:
             sure = int(shown.pop("proven").cummin().sum())
             title += f" found (ranks from {sure + 1} on are not proven)" if sure else " found (not proven)"
-        tables = [estimates, Table(shown.set_axis(shown.index + 1), title)]
+        tables = [estimates, *fit._direct_tables(level), Table(shown.set_axis(shown.index + 1), title)]
         notes = dict.fromkeys([*self.notes, *fit.notes])
         if self._criterion._question == "focus":
             from gmmjax.report.selection.target_intervals import target_intervals
@@ -256,7 +260,7 @@ class Selection(Result):
                 )
             return self.sensitivity().plot(path)
         if kind == "instruments":
-            return plots.save(each_instrument(self.fit, parameter), path)
-        names, label = self.fit._model._names, self._criterion.label
+            return plots.save(each_instrument(self._model, self._request.method, self.fit, parameter), path)
+        names, label = self._model._names, self._criterion.label
         figure = best_sets(self.ranking, self.best_by_size, names, label, parameter, self.proven)
         return plots.save(figure, path)

@@ -6,14 +6,17 @@ from gmmjax.criteria.base import Criterion
 from gmmjax.criteria.focus.worst_case import require_reference
 from gmmjax.engine.arrays import Array, chi2_sf
 from gmmjax.engine.records import Status
-from gmmjax.errors import EstimationError, Message, Spelled, quoted
-from gmmjax.models.base import Names
+from gmmjax.errors import EstimationError, Message, Option, Spelled, quoted
+from gmmjax.models.base import Model, Names
+from gmmjax.models.linear.model import LinearIV, on_host
+from gmmjax.search.request import Request
 from gmmjax.search.stages import Searched
 
 #: On the scale of J, a gap under this is less than strong evidence for the better set.
 _NEARLY_AS_GOOD = 6.0
 _CLEARLY_DIFFERENT = 1.96
 _J_LEVEL = 0.05
+_CORRELATION_LEVEL = 0.01
 
 IGNORES_SELECTION = (
     "Ordinary standard errors and intervals ignore the selection, and may cover far less often than they "
@@ -28,6 +31,8 @@ def verdicts(criterion: Criterion, found: Searched, names: Names) -> list[str]:
         survivors = names.of_mask(found.earlier.judged.choice.fit.included)
         notes += [f"{criterion._after.label} kept {quoted(survivors, most=40)} for the second search."]
         notes += verdicts(criterion._after, found.earlier, names)
+    if "screened_out" in choice.facts:
+        notes.append(_screen(choice.facts, names))
     if "weak" in choice.facts:
         notes.append(_pretest(choice.facts))
     if criterion._question == "validity" and not choice.facts.get("weak", False):
@@ -35,6 +40,30 @@ def verdicts(criterion: Criterion, found: Searched, names: Names) -> list[str]:
     elif criterion._question == "relevance" and found.earlier is None:
         notes.append(_assumed_valid(found))
     return [note for note in notes if note]
+
+
+def spoiled_by_dropped(model: Model, criterion: Criterion, request: Request, found: Searched) -> str:
+    """A dropped instrument's direct effect stays in the error, where it spoils those correlated with it."""
+    if (criterion._after or criterion)._question != "validity" or not isinstance(model, LinearIV):
+        return ""
+    kept, model = np.asarray(found.stages[0].judged.choice.fit.included), on_host(model)
+    dropped = request.space.union & ~kept
+    if type(model) is not LinearIV or model._left_out == "controls" or not dropped.any():
+        return ""
+    z = model._standardized(request.method).z
+    crossed = z[:, kept].T @ z / model.nobs
+    r_squared = (crossed * np.linalg.lstsq(crossed[:, kept], crossed)[0]).sum(0)
+    related = dropped & (chi2_sf(model.nobs * r_squared, kept.sum()) < _CORRELATION_LEVEL)
+    if not related.any():
+        return ""
+    one = related.sum() == 1
+    return Message(
+        f"{quoted(model._names.of_mask(related), most=4)} {'was' if one else 'were'} dropped as invalid, but "
+        f"{'is' if one else 'are'} correlated with the instruments kept. A direct effect on "
+        f"{model._names.dependent} would spoil those too, and J may not show it: see ",
+        Option("left_out", "controls"),
+        ".",
+    )
 
 
 def require_focus(found: Searched) -> None:
@@ -63,6 +92,14 @@ def require_focus(found: Searched) -> None:
             "FMSC cannot rank the sets: the target's gradient at the valid estimate is zero or not finite. "
             "Use a target that varies smoothly with the parameters there."
         )
+
+
+def _screen(facts: dict[str, Array], names: Names) -> str:
+    failed, test = (
+        names.of_mask(facts["screened_out"]),
+        f"first-stage screen, at |t| = {facts['least_t']:.3g}",
+    )
+    return f"Kept as controls by the {test}: {quoted(failed)}." if failed else f"All passed the {test}."
 
 
 def _pretest(facts: dict[str, Array]) -> str:
@@ -118,7 +155,7 @@ def _assumed_valid(found: Searched) -> str:
         return note
     largest = usable[found.finalists.fits.size[usable].argmax()]
     restrictions = found.finalists.fits.size[largest] - found.finalists.fits.n_params
-    if restrictions and (pval := chi2_sf(found.finalists.fits.j_stat[largest], restrictions)) < _J_LEVEL:
+    if restrictions and (pval := chi2_sf(found.finalists.fits.j_chi2[largest], restrictions)) < _J_LEVEL:
         return Message(
             f"{note} The J test of the largest set doubts that (p = {pval:.3g}): see ",
             Spelled("ValidThenRelevant", "--validity-first"),

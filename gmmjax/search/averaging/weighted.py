@@ -53,6 +53,7 @@ class Pooling(NamedTuple):
         return self._of_block(block)
 
     def _of_block(self, block: SetBlock) -> WeightedSums:
+        self.context.require_same_controls()
         return sum_block(block, self.rule.scorer, self.context.space, self.kappa, self.values)
 
 

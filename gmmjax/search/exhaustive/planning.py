@@ -7,6 +7,7 @@ import jax.numpy as jnp
 
 from gmmjax.criteria.base import Context, Criterion
 from gmmjax.engine.arrays import cast_floats
+from gmmjax.engine.linear.statistics import extra_work
 from gmmjax.engine.linear.sweep import MOST_UNITS, SweepPlan
 from gmmjax.engine.linear.tiled import TiledPlan
 from gmmjax.engine.problem import Problem
@@ -18,6 +19,9 @@ from gmmjax.errors import InputError, Message, Option, Spelled
 
 MOST_WEIGHTED_POWER = 26
 _MOST_ITERATIVE_POWER = 20
+#: A minute or two of forming each set's S, and the time that one of its multiplications takes.
+_MOST_EXTRA_WORK = 10**12
+_SECONDS_PER_PRODUCT = 5e-11
 #: How many more tiles a float32 screen passes on, in case rounding put the winner behind them.
 _FLOAT32_SPARES = 3
 
@@ -52,7 +56,8 @@ def wants_fast_compile(space: Space, problem: Problem, tuning: Tuning) -> bool:
 def can_enumerate(space: Space, problem: Problem) -> bool:
     """Whether an exhaustive search takes this space."""
     power = _MOST_ITERATIVE_POWER if problem.iterative else MOST_WEIGHTED_POWER
-    return space.n_sets <= 2**power or SweepPlan.suits(space, problem)
+    few = space.n_sets <= 2**power and space.n_sets * extra_work(problem) <= _MOST_EXTRA_WORK
+    return few or SweepPlan.suits(space, problem)
 
 
 def seconds_compiled(space: Space, problem: Problem) -> float:
@@ -62,13 +67,19 @@ def seconds_compiled(space: Space, problem: Problem) -> float:
     """
     if SweepPlan.suits(space, problem):
         return 1.5 + 8e-9 * space.n_sets
-    return min(2.5 + 2e-6 * work_of(space.n_sets, space.width), 12 + 2.5e-7 * space.n_sets)
+    one_by_one = 2.5 + 2e-6 * work_of(space.n_sets, space.width)
+    if extra := extra_work(problem):
+        return one_by_one + _SECONDS_PER_PRODUCT * extra * space.n_sets
+    return min(one_by_one, 12 + 2.5e-7 * space.n_sets)
 
 
 def seconds_in_numpy(space: Space, problem: Problem) -> float:
     factors = 1 if problem.method.is_k_class else 2.5
     squares = sum(count * (size + problem.n_retained) ** 2 for size, count in space.counts.items())
-    return factors * (1e-6 * space.n_sets + 3e-8 * squares)
+    return (
+        factors * (1e-6 * space.n_sets + 3e-8 * squares)
+        + _SECONDS_PER_PRODUCT * extra_work(problem) * space.n_sets
+    )
 
 
 def refuse_slow(space: Space, problem: Problem) -> None:

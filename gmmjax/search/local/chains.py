@@ -9,6 +9,7 @@ import numpy as np
 
 from gmmjax.criteria.base import Context, Criterion, Rule
 from gmmjax.engine.arrays import Array, namespace
+from gmmjax.engine.linear.statistics import extra_work
 from gmmjax.engine.linear.weighted import LinearProblem
 from gmmjax.engine.subsets.space import Space
 from gmmjax.progress import tracked
@@ -63,7 +64,7 @@ class Schedule:
     def n_fitted(self, context: Context, chains: int, width: int) -> int:
         """How many moves by ordinary fits the work allows, on sets of about this width."""
         problem, n_units = context.problem, len(context.space.units)
-        each = (width + problem.n_retained) ** 3 + _OPTIMISER_WORK * problem.iterative
+        each = (width + problem.n_retained) ** 3 + _OPTIMISER_WORK * problem.iterative + extra_work(problem)
         affordable = self.fitted_work / (chains * n_units * each)
         # On their own, chains must at least be able to cross the space.
         return int(min(self.fitted_moves, affordable if self.rounds else max(affordable, n_units)))

@@ -7,7 +7,7 @@ That is exact for homoskedastic fits. For other weights a second matrix has S in
 chain stood at the start of its round. The scores are then approximate, and only serve to propose sets.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
@@ -82,25 +82,15 @@ class Sweeper:
             order, k = problem.n_params + 1, problem.n_moments
             first = linalg.regress(xp.moveaxis(-start.matrices[0, :, -order:, -order:], 0, -1))
             theta = xp.where(first.identified, first.coef, 0)
-            s = problem.covariance(xp.pad(theta, ((0, problem.n_retained), (0, 0))))[:k, :k]
-            s = xp.moveaxis(s / linalg.residual_form(self._partialled.ww, theta), -1, 0)
+            s = problem.relative_covariance(xp.pad(theta, ((0, problem.n_retained), (0, 0))))
+            s = xp.moveaxis(s[:k, :k], -1, 0)
             start = self._swept_on(start.taken, xp.concatenate([zz, s[None]]))
         end, trail = walk(self.moves, start, self._scores_around, forbidden_for)
         return end.taken, trail
 
     @cached_property
     def _partialled(self) -> LinearProblem:
-        """The problem without its controls, which are orthogonal to its other columns."""
-        problem = self.problem
-        k, w = problem.n_moments, np.r_[: problem.n_params, -1]
-        return replace(
-            problem,
-            zz=problem.zz[:k, :k],
-            zw=problem.zw[:k, w],
-            ww=problem.ww[w][:, w],
-            to_coefficients=problem.to_coefficients[:, w],
-            n_retained=0,
-        )
+        return self.problem.without_controls()
 
     def _swept_on(self, wanted: Array, squares: Array) -> Swept:
         """Units that would make a chain's set singular are left out."""
@@ -139,7 +129,8 @@ def _two_step_fits(
 ) -> SetFit:
     """Two-step GMM, if S changes with the first step's estimate only as the residual variance does."""
     first = problem.k_class(projected, size)
-    second = linalg.regress(weighted / linalg.residual_form(problem.ww, first.coef))
+    variance = problem.residual_variance(first.coef, linalg.residual_form(projected, first.coef))
+    second = linalg.regress(weighted / variance)
     status = first_failure(
         (first.identified & second.identified & (size >= problem.n_params), Status.UNDERIDENTIFIED),
         (size < problem.rank_limit, Status.SINGULAR),

@@ -13,9 +13,12 @@ from gmmjax.choices.method import Method
 from gmmjax.criteria.base import Context, Criterion, Rule
 from gmmjax.criteria.relevance import CCIC, MRMSC, RMSC, DonaldNewey
 from gmmjax.criteria.validity import Validity
+from gmmjax.engine.linear.dual.problem import DualProblem
 from gmmjax.engine.linear.weighted import LinearProblem
 from gmmjax.engine.records import SetFit, map_sets
+from gmmjax.errors import Message, Option
 from gmmjax.search.pruned.bounds.base import Bound, CrossProducts
+from gmmjax.search.pruned.bounds.direct_effects import Ceiling, direct_effects_obstacle, on_reduced_form
 from gmmjax.search.pruned.bounds.relevance import (
     HomoskedasticEntropyBound,
     UnexplainedBound,
@@ -34,7 +37,13 @@ def obstacle(criterion: Criterion, context: Context) -> str | None:
     problem, label = context.problem, criterion.label
     if not isinstance(problem, LinearProblem):
         return "only linear models have a bound"
-    if type(problem) is not LinearProblem:
+    if type(problem) is DualProblem:
+        reason = (
+            direct_effects_obstacle(problem) if isinstance(criterion, Validity) else f"{label} has no bound"
+        )
+        if reason:
+            return Message(reason, " with ", Option("left_out", "controls"))
+    elif type(problem) is not LinearProblem:
         return "this kind of linear model has no bound"
     if type(criterion) in (CCIC, DonaldNewey):
         # Their scores rest on the first stage alone.
@@ -77,7 +86,21 @@ def bound_for(
 
         return score_of
 
-    products, p, is_2sls = CrossProducts(problem), problem.n_params, not problem.method.uses_liml_root
+    def with_j(fits: SetFit, j: np.ndarray) -> SetFit:
+        return replace(fits, j_stat=j, _j_chi2=problem.law.chi2_scale(j, fits.size - p))
+
+    p, is_2sls, reference = (
+        problem.n_params,
+        not problem.method.uses_liml_root,
+        np.asarray(best.included)[:, 0],
+    )
+    if isinstance(problem, DualProblem):
+        sargan, ceiling = (
+            JBound(CrossProducts(on_reduced_form(problem)), None, reference, is_2sls),
+            Ceiling.of(problem),
+        )
+        return sargan, score_from(lambda fits, floor: with_j(fits, ceiling.least_j(floor)))
+    products = CrossProducts(problem)
     if isinstance(criterion, CCIC):
         return UnexplainedBound(products, np.eye(p)), score_from(
             lambda fits, u: replace(fits, _unexplained=u)
@@ -89,10 +112,7 @@ def bound_for(
         return bound, score_from(lambda fits, share: replace(fits, explained=total * (1 - share)))
     weight = None if problem.method.is_k_class else Weight.of(problem)
     if isinstance(criterion, Validity):
-        reference = np.asarray(best.included)[:, 0]
-        return JBound(products, weight, reference, is_2sls), score_from(
-            lambda fits, j: replace(fits, j_stat=j, _j_chi2=problem.law.chi2_scale(j, fits.size - p))
-        )
+        return JBound(products, weight, reference, is_2sls), score_from(with_j)
     entropy = (
         WeightedEntropyBound(products, weight) if weight else HomoskedasticEntropyBound(products, is_2sls)
     )

@@ -74,7 +74,13 @@ class _Prover:
             scoring.criterion, problem, scoring.rule, scoring.fits(start[:, :1])
         )
         self.tree = Tree(
-            bound, space, problem.n_retained, scoring.scores, effort.budget * _MINUTE, effort.gives_up
+            bound,
+            space,
+            problem.n_retained,
+            scoring.scores,
+            effort.budget * _MINUTE,
+            effort.gives_up,
+            problem.extra_work,
         )
         self._ranks_all = effort.ranks_all
         #: After a relevance criterion, the summary reports J of the best set of the largest size.

@@ -50,7 +50,7 @@ class Pruned(Search):
         for scoring in scorings:
             if reason := obstacle(scoring.criterion, scoring.context):
                 raise InputError(
-                    f"The search cannot be pruned: {reason}. Use ", Option("search", "auto"), " instead."
+                    "The search cannot be pruned: ", reason, ". Use ", Option("search", "auto"), " instead."
                 )
         return [pruned_finalists(scoring, job, Effort(self.budget))[0] for scoring in scorings]
 

@@ -29,11 +29,12 @@ class Tree:
         scores: Callable[[np.ndarray], np.ndarray],
         most_work: float,
         gives_up: bool,
+        extra_work: int = 0,
     ) -> None:
         self._bound, self._space, self._scores, self._n_retained = bound, space, scores, n_retained
         self._units = Units.of(space, n_retained)
         self.most_work, self._gives_up = most_work, gives_up
-        self.work, self.n_nodes = 0.0, 0
+        self.work, self.n_nodes, self._per_fit = 0.0, 0, 2 + extra_work / 10_000
 
     @property
     def is_spent(self) -> bool:
@@ -43,7 +44,7 @@ class Tree:
         """The exact scores of ``masks`` (N, k)."""
         if not len(masks):
             return np.zeros(0)
-        self.work += 500 + len(masks) * (2 + (masks.sum(1).max() + self._n_retained) ** 2 / 40)
+        self.work += 500 + len(masks) * (self._per_fit + (masks.sum(1).max() + self._n_retained) ** 2 / 40)
         return self._scores(masks.T)
 
     def search(self, leaders: Leaders) -> Iterator[float]:

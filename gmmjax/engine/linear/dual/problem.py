@@ -13,6 +13,7 @@ from gmmjax.engine.covariance.base import LongRun
 from gmmjax.engine.linear.dual.rows import residual_basis, whitener, wide_covariance
 from gmmjax.engine.linear.dual.statistics import DualStatistics, refuse_shared_residual
 from gmmjax.engine.linear.dual.steps import DualSteps
+from gmmjax.engine.linear.members import Members
 from gmmjax.engine.linear.moment_covariance import MomentCovariance
 from gmmjax.engine.linear.standardize import Standardized
 from gmmjax.engine.linear.weighted import LinearProblem
@@ -39,7 +40,6 @@ class DualProblem(DualStatistics, LinearProblem):
             unexplained=problem.ww - explained.T @ explained,
             whiten=whiten,
             df_left=namespace(whiten).asarray(left / (left - one_fewer), dtype=float),
-            semidefinite=long_run.layout.second_way is None,
         )
 
     @staticmethod
@@ -50,7 +50,8 @@ class DualProblem(DualStatistics, LinearProblem):
         if self.method.is_k_class:
             return super().fit(masks, width, unroll)
         masks = namespace(self.zz, masks).asarray(masks)
-        return self._fit(DualSteps(self, masks, masks.sum(0, dtype=np.int32)))
+        members = Members.of(masks, width, self.n_retained)
+        return self._fit(DualSteps(self, masks, masks.sum(0, dtype=np.int32), members))
 
     def record(self, *parts: linalg.Entries) -> SetFit:
         fits = replace(super().record(*parts), _controls=None)
@@ -63,9 +64,6 @@ class DualProblem(DualStatistics, LinearProblem):
 
     def unrollable(self, width: int) -> bool:
         return self.method.is_k_class and super().unrollable(width)
-
-    def bytes_per_set(self, width: int) -> int:
-        return super().bytes_per_set(width if self.method.is_k_class else self.n_moments)
 
     def linearize(self, theta: Array) -> NoReturn:
         refuse_shared_residual()

@@ -42,6 +42,11 @@ def residual_basis(z: Array, w: Array, nobs: Numeric) -> Array:
     return namespace(z, w).concatenate([w - basis @ (basis.T @ w / nobs), basis], axis=1)
 
 
+def given_the_others(duals: Standardized, slopes: Array, nobs: Numeric) -> Standardized:
+    """``w`` less its fit on the candidates outside a set, given its ``slopes`` on the set's duals."""
+    return duals._replace(w=residual_basis(duals.z, duals.w, nobs)[:, : duals.w.shape[1]] + duals.z @ slopes)
+
+
 def wide_covariance(z: Array, w: Array, long_run: LongRun) -> MomentCovariance:
     """``moment_covariance`` for a ``w`` that is as wide as ``z``, with a few of its columns at a time."""
     (n, k), order = z.shape, w.shape[1]

@@ -31,8 +31,6 @@ class DualStatistics(LinearStatistics):
     whiten: Array = field(kw_only=True, default_factory=lambda: np.zeros((0, 0)))
     #: The degrees of freedom by which ``small_sample`` divides when no candidate is left out.
     df_left: Numeric = field(kw_only=True, default=np.nan)
-    #: Whether S is a sum of squares, and so positive semi-definite for every residual.
-    semidefinite: bool = field(kw_only=True, default=True, metadata={"static": True})
 
     def products(self, projected: Array) -> Array:
         return self.unexplained[: len(projected), : len(projected), None] + projected
@@ -58,10 +56,18 @@ class DualStatistics(LinearStatistics):
         xp, explained = namespace(self.zz, v, moments), self.whiten @ moments
         if self.s is None:
             variance = (v * (self.unexplained @ v)).sum(0) + (explained**2).sum(0)
-            return xp.multiply.outer(self.zz, variance)
+            return xp.multiply.outer(self.zz, self.s_scale * variance)
         s = self.moment_covariance(center)
         assert s is not None, "only LIML asks for the other centring"
         return s(xp.concatenate([v[: self.n_params], v[-1:], explained]))
+
+    def first_stage_clears(self, threshold: float) -> Array:
+        """Which instruments (k,) reach this |t| in some regressor's first stage on all of them."""
+        k, none = self.n_moments, np.zeros(len(self.zz))
+        regressors = np.eye(self.n_params, len(self.ww))
+        xp = namespace(self.zz)
+        variances = xp.stack([xp.diagonal(self.covariance_at(v, none))[:k] for v in regressors], axis=1)
+        return (self.nobs * self.zw[:k, : self.n_params] ** 2 >= threshold**2 * variances).any(1)
 
     @property
     def extra_work(self) -> int:

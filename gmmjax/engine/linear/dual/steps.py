@@ -43,10 +43,7 @@ class DualSteps:
     problem: DualStatistics
     masks: Array
     size: Array
-
-    @cached_property
-    def _members(self) -> Members:
-        return Members.of(self.masks, len(self.masks), self.problem.n_retained)
+    members: Members
 
     @cached_property
     def _two_sls(self) -> DualStep:
@@ -125,18 +122,45 @@ class DualSteps:
         return again._replace(fit=again.fit._replace(coef=step.fit.coef), moments=step.moments)
 
     def efficient_variance(self, step: DualStep) -> Array:
-        return step.fit.inverse
+        return self._variance(self._whole_influence(step), step.s) if self._feeds_back else step.fit.inverse
 
     def sandwich(self, step: DualStep, center: bool | None = None) -> Array:
         s = self.problem.covariance_at(linalg.residual_weights(step.fit.coef), step.moments, center)
-        return self._variance(self._influence(step), s)
+        return self._variance(self._whole_influence(step) if self._feeds_back else self._influence(step), s)
+
+    def feedback(self, first: DualStep, second: DualStep) -> Array:
+        problem, influence = self.problem, self._whole_influence(second)
+        v = linalg.residual_weights(first.fit.coef)
+        multipliers = (second.solved * linalg.residual_weights(second.fit.coef)).sum(1)
+
+        def column(step: Array) -> Array:
+            # S is quadratic in the parameters, so a central difference is its exact slope.
+            dv, dg = step[: len(v), None], step[len(v) :, None]
+            up, down = (problem.covariance_at(v - sign * dv, first.moments - sign * dg) for sign in (1, -1))
+            return -(influence * ((up - down) / 2 * multipliers).sum(1)[:, None]).sum(0)
+
+        steps = namespace(v).concatenate(self._columns(np.ones(influence.shape[1], bool))).T[:-1]
+        columns = np.stack(list(map(column, steps))) if namespace(v) is np else lax.map(column, steps)
+        return columns.swapaxes(0, 1)
+
+    @property
+    def _feeds_back(self) -> bool:
+        """Whether variances must cover the direct effects, whose first estimates enter the weight too."""
+        return self.problem.method.cov_form == "windmeijer"
+
+    def _columns(self, free: Array) -> tuple[Array, Array]:
+        """The regressors, the candidates and y: their weights on ``w``, and their mean moments.
+
+        A candidate that is not ``free`` (P + k,) is a column of zeros.
+        """
+        zw, order = self.problem.zw, len(self.problem.ww)
+        own = np.eye(len(free) + 1, dtype=zw.dtype)[np.r_[: order - 1, -1]]
+        effects = np.eye(len(zw), len(free) + 1, order - 1, zw.dtype) * namespace(free).append(free, False)
+        return own, zw @ own + effects
 
     def _one_cue(self, free: Array, starts: Array, variance: Array) -> tuple[Array, Array]:
-        """One set's theta and direct effects. Those that are not ``free`` multiply columns of zeros."""
-        problem, order = self.problem, len(self.problem.ww) - 1
-        own = jnp.eye(order + 1, len(free) + 1, dtype=starts.dtype).at[-1].set(0).at[-1, -1].set(1)
-        effects = jnp.eye(len(problem.zz), len(free) + 1, order, starts.dtype) * jnp.append(free, False)
-        zw = problem.zw @ own + effects
+        """One set's theta and direct effects."""
+        problem, (own, zw) = self.problem, self._columns(free)
         ww = own.T @ problem.unexplained @ own + (problem.whiten @ zw).T @ (problem.whiten @ zw)
         every = jnp.ones(len(zw), bool)
         return continuously_updated(
@@ -157,7 +181,8 @@ class DualSteps:
         """The same for ``_with_effects``: (K, P + k, N)."""
         problem, k, on_theta = self.problem, len(self.masks), self._influence(step)
         xp, s = namespace(on_theta), step.s[:, :k]
-        predictors = linalg.solve(step.s, s, self._members.active, 0.0).x
+        used = xp.pad(self.masks, ((0, problem.n_retained), (0, 0)), constant_values=True)
+        predictors = linalg.solve(step.s, s, used, 0.0).x
         slopes = problem.zw[:k, :-1].T[..., None] - linalg.inner(problem.zw[:, :-1, None], predictors)
         own = xp.eye(len(s), k, dtype=s.dtype)[..., None] - predictors
         on_effects = own - linalg.inner(on_theta.swapaxes(0, 1), slopes)
@@ -175,8 +200,11 @@ class DualSteps:
         return self._weighted(s, self._tolerance * variance)
 
     def _weighted(self, s: Array, floor: Numeric) -> DualStep:
-        solved = self._members.solve_square(s, self.problem.zw, floor)
-        form = linalg.inner(self.problem.zw[..., None], solved)
+        members, zw = self.members, self.problem.zw
+        solved = members.solve(s, zw, floor)
+        form = linalg.inner(members.rows(zw), solved)
+        if members.positions is not None:
+            solved = linalg.inner(members.positions[:, None] == np.arange(len(zw))[:, None], solved)
         fit = linalg.regress(form)
         return self._at(DualStep(fit, form, s, solved, solved[:, 0]), fit)
 

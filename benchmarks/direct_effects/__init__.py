@@ -1,0 +1,1 @@
+"""Selection with the left-out instruments kept as controls."""
