@@ -38,6 +38,11 @@ class Enumerated:
         self.at_most = self.scores + ROUNDING * unit
         self.n_bounds = 0
 
+    @classmethod
+    def of(cls, *selection):
+        with jax.enable_x64(True), np.errstate(all="ignore"):
+            return cls(*selection)
+
     def false_proofs(self, start, n_best, budget):
         """The search starts from the set numbered ``start``, so that it has to find the winner itself."""
         effort = Effort(budget, ranks_all=bool(start % 2))
@@ -108,7 +113,10 @@ class Enumerated:
             theta = (self.fits.params[0] - problem.to_coefficients[-1, -1]) / problem.to_coefficients[-1, 0]
             if not problem.method.is_k_class:
                 inside = self.masks.T[:, :, None] & self.masks.T[:, None]
-                weights = np.linalg.pinv(problem.zz * inside, hermitian=True, rtol=1e-14) @ problem.zw[:, 0]
+                weights = (
+                    np.linalg.pinv(problem.first_covariance() * inside, hermitian=True, rtol=1e-14)
+                    @ problem.zw[:, 0]
+                )
                 theta = weights @ problem.zw[:, -1] / (weights @ problem.zw[:, 0])
             self._first_steps = np.arctan(theta)
         return self._first_steps
@@ -120,21 +128,23 @@ def _ranked(judged, count):
 
 
 def enumerated(seed, k):
-    with jax.enable_x64(True), np.errstate(all="ignore"):
-        return Enumerated(*case(seed, k)[1:])
+    return Enumerated.of(*case(seed, k)[1:])
 
 
-def audit(seed, k):
-    """One problem, enumerated, and everything that was false about it."""
-    rng, known = np.random.default_rng([seed, 1]), enumerated(seed, k)
+def faults_of(known, rng):
+    """Everything false that two searches and some random nodes say about an enumerated problem."""
     with jax.enable_x64(True), np.errstate(all="ignore"):
         start = rng.integers(len(known.scores))
-        faults = [
+        return [
             *known.false_proofs(start, rng.choice([1, 10]), np.inf),
             *known.false_proofs(start, 1, rng.choice([5e-5, 1e-4, 2e-4])),
             *known.false_bounds(rng, 12),
         ]
-    return known, faults
+
+
+def audit(seed, k):
+    known = enumerated(seed, k)
+    return known, faults_of(known, np.random.default_rng([seed, 1]))
 
 
 def finds_winner(seed, k, known):
