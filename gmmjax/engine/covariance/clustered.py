@@ -36,7 +36,11 @@ class Clustered(LongRun):
     @property
     def divisor(self) -> Numeric:
         # Effects within clusters leave each cluster's total alone, and they hold the intercept.
-        return self.nobs - (self.n_absorbed - self.n_nested - (self.n_nested > 0))
+        return self.nobs - (self.n_absorbed - self._nested - (self._nested > 0))
+
+    @property
+    def _nested(self) -> Numeric:
+        return self.n_nested if self.layout.n_nested is None else self.layout.n_nested
 
     @property
     def _ways(self) -> tuple[Layout, ...]:
@@ -69,12 +73,12 @@ class Clustered(LongRun):
         return int(self.rank_limit) - 1
 
     def corrected_nobs(self, n_columns: Numeric) -> Numeric:
-        left = super().corrected_nobs(n_columns) + self.n_nested
+        left = super().corrected_nobs(n_columns) + self._nested
         return left * self.nobs / (self.nobs - 1) * (1 - 1 / self.rank_limit)
 
     def held_out_nobs(self, n_controls: int) -> Numeric:
         left = super().held_out_nobs(n_controls)
-        return left if self._finite_sample else (left + self.n_nested) * self.nobs / (self.nobs - 1)
+        return left if self._finite_sample else (left + self._nested) * self.nobs / (self.nobs - 1)
 
     def small_sample(self, n_params: int) -> tuple[float, int]:
         if not all(way.counted for way in self._ways):

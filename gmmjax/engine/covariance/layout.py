@@ -26,3 +26,5 @@ class Layout:
     units: Array | None = None
     #: For two-way clustering, the second way and then the cells of both, as layouts of clusters alone.
     second_way: "tuple[Layout, Layout] | None" = None
+    #: With traced labels, ``LongRun.n_nested`` is traced too, and so stands here.
+    n_nested: Array | None = None

@@ -1,12 +1,15 @@
 """Take fixed effects out of columns without making their dummies."""
 
 from collections.abc import Sequence
-from itertools import combinations
+from functools import reduce
+from itertools import combinations, product
+from operator import or_
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 
-from gmmjax.engine.arrays import Array
+from gmmjax.engine.arrays import Array, Flag, is_traced
 from gmmjax.errors import EstimationError
 
 #: With three effects or more, redundant levels are counted exactly up to this many beside the largest effect.
@@ -68,20 +71,31 @@ def without_singletons(effects: Sequence[np.ndarray]) -> np.ndarray:
 
 def nested_degrees(
     effects: Sequence[np.ndarray], clusters: Array | None, total: int, second_way: Array | None = None
-) -> int:
-    """The part of ``total``, less the intercept, that belongs to effects nested in either way's clusters."""
+) -> Any:
+    """The part of ``total``, less the intercept, that belongs to effects nested in either way's clusters.
+
+    It is an integer, unless the clusters are traced.
+    """
     ways = [way for way in (clusters, second_way) if way is not None]
-    crossing = [codes for codes in effects if not any(_is_nested(codes, way) for way in ways)]
-    if len(crossing) == len(effects):
-        return 0
-    return total - (degrees_of_freedom(crossing)[0] if crossing else 1)
+    nested = [reduce(or_, (_is_nested(codes, way) for way in ways), np.False_) for codes in effects]
+
+    def count(flags: Sequence[Flag]) -> int:
+        crossing = [codes for codes, flag in zip(effects, flags, strict=True) if not flag]
+        return total - (degrees_of_freedom(crossing)[0] if crossing else 1) if any(flags) else 0
+
+    if not is_traced(nested):
+        return count(nested)
+    cases = np.reshape(
+        [count(flags) for flags in product((False, True), repeat=len(effects))], [2] * len(effects)
+    )
+    return jnp.asarray(cases)[tuple(flag.astype(int) for flag in nested)]
 
 
-def _is_nested(codes: np.ndarray, clusters: Array) -> bool:
+def _is_nested(codes: np.ndarray, clusters: Array) -> Flag:
     """Whether each level lies within one cluster."""
-    home = np.empty(codes.max() + 1, clusters.dtype)
-    home[codes] = clusters
-    return bool((home[codes] == clusters).all())
+    some_row = np.empty(codes.max() + 1, int)
+    some_row[codes] = np.arange(len(codes))
+    return (clusters[some_row[codes]] == clusters).all()
 
 
 def _dummies(effects: Sequence[np.ndarray], scale: np.ndarray) -> tuple[Any, Any]:

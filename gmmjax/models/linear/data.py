@@ -1,6 +1,7 @@
 """From a user's arrays or formula to the checked, weighted and demeaned columns of a linear model."""
 
 from collections.abc import Collection, Iterable, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from itertools import compress
 from typing import Any, NamedTuple
@@ -151,7 +152,7 @@ def _shared_rows(effects: Sequence[Any]) -> np.ndarray:
     return rows
 
 
-def _nested(codes: Sequence[np.ndarray], layout: Layout, n_absorbed: int) -> int:
+def _nested(codes: Sequence[np.ndarray], layout: Layout, n_absorbed: int) -> Any:
     second = layout.second_way[0].clusters if layout.second_way else None
     return nested_degrees(codes, layout.clusters, n_absorbed, second)
 
@@ -260,7 +261,9 @@ def _traced(blocks: Sequence[NamedColumns], extras: Mapping[str, Any]) -> Linear
     if effects:
         codes = [group_codes(effect, "absorb")[0] for effect in effects]
         kept, n_absorbed = Effects.of(codes, scale), degrees_of_freedom(codes)[0]
-        n_nested = 0 if is_traced(layout) else _nested(codes, layout, n_absorbed)
+        n_nested = _nested(codes, layout, n_absorbed)
+        if is_traced(n_nested):
+            layout, n_nested = replace(layout, n_nested=n_nested), 0
         values = kept.removed_from(values)
     check_counts(names, len(values), n_absorbed)
     return LinearData(split_columns(values, names), names, layout, kept, n_absorbed, n_nested)
