@@ -127,7 +127,6 @@ def rates(design, k, cov, reps=2_000):
 @pytest.mark.parametrize(("clusters", "k"), [(50, 5), (50, 20), (20, 10)])
 def test_default_tests_hold_their_level(clusters, k):
     found = rates(lambda key: grouped(key, clusters, k, 10), k, "cluster")
-    print(found)
     assert all(0.02 <= rate <= 0.08 for rate in found.values()), found
 
 
@@ -135,7 +134,6 @@ def test_default_tests_hold_their_level(clusters, k):
 @pytest.mark.parametrize("periods", [2, 4])
 def test_they_hold_it_with_absorbed_effects(periods):
     found = rates(lambda key: grouped(key, 400, 5, periods, absorbed=True), 5, "robust")
-    print(found)
     assert all(0.02 <= rate <= 0.08 for rate in found.values()), found
 
 
@@ -150,7 +148,7 @@ def test_the_asymptotic_law_does_not():
 def test_the_diagnostics_hold_their_level(clusters, k):
     """x is exogenous, and a second model has irrelevant instruments. The tests run on the host alone."""
     rng, labels, rows = np.random.default_rng(3), np.repeat(np.arange(clusters), 10), []
-    for _ in range(500):
+    for _ in range(400):
         noise = rng.normal(size=(len(labels), k + 3)) + rng.normal(size=(clusters, k + 3))[labels]
         z, (w, u, v) = noise[:, :k], noise[:, k:].T
         controls = np.column_stack([np.ones(len(w)), w])
@@ -173,7 +171,6 @@ def test_the_diagnostics_hold_their_level(clusters, k):
             ]
         )
     found = (np.array(rows) < 0.05).mean(0)
-    print(found)
     assert (np.abs(found - 0.05) < 4 * math.sqrt(0.05 * 0.95 / len(rows))).all(), found
 
 

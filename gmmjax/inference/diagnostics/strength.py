@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -70,27 +70,47 @@ def judged_estimator(form: ReducedForm) -> str:
 
 
 def first_stage_f(form: ReducedForm, j: int) -> HypothesisTest:
-    def wald() -> float:
-        return form.corrected_nobs(form.k) * form.distance(form.zw[:, j], form.residuals[:, j])
+    def distance(errors: np.ndarray) -> float:
+        return form.distance(form.zw[:, j], errors[:, j])
 
-    null = f"the instruments say nothing of {form.regressors[j]}"
-    return attempted_test("First-stage F", wald, form.k, null, form.corrected_law(form.k), form.df(form.k))
+    return _f_test(
+        form, "First-stage F", distance, form.k, f"the instruments say nothing of {form.regressors[j]}"
+    )
 
 
 def conditional_f(form: ReducedForm, j: int) -> HypothesisTest:
     """Sanderson and Windmeijer's (2016) F: the instruments' hold on regressor j, given the others."""
     order = [*(i for i in range(form.p) if i != j), j]
 
-    def wald() -> float:
+    def distance(errors: np.ndarray) -> float:
         table = form.zw[:, order]
         # Minimising again under the efficient weight keeps the law chi-square for every covariance.
-        whitened = form.whitener(form.residuals[:, order] @ two_sls_weights(table)) @ table
-        return form.corrected_nobs(form.k) * least_distance(whitened)
+        return least_distance(form.whitener(errors[:, order] @ two_sls_weights(table)) @ table)
 
     null = f"the coefficient of {form.regressors[j]} is not identified"
-    return attempted_test(
-        "Sanderson-Windmeijer F", wald, form.k - form.p + 1, null, form.corrected_law(form.k), form.df(form.k)
+    return _f_test(form, "Sanderson-Windmeijer F", distance, form.k - form.p + 1, null)
+
+
+def _f_test(
+    form: ReducedForm, name: str, distance: Callable[[np.ndarray], float], df: int, null: str
+) -> HypothesisTest:
+    """``distance`` is g'S^-1 g with S from the given errors of ``[X y]``.
+
+    Fitted residuals understate S in few clusters, by more than any law allows for. So a finite-sample p-value
+    is that of the score form, which takes S under the null.
+    """
+    wald = attempted_test(
+        name,
+        lambda: form.corrected_nobs(form.k) * distance(form.residuals),
+        df,
+        null,
+        Law(form.nobs),
+        form.df(form.k),
     )
+    if wald.reason or not form.score_law.is_finite:
+        return wald
+    score = attempted_test(name, lambda: form.score_nobs * distance(form.w), df, null, form.score_law)
+    return score if score.reason else replace(wald, pval=score.pval, distribution="")
 
 
 def cragg_donald(form: ReducedForm) -> HypothesisTest:
