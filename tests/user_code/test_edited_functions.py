@@ -69,7 +69,7 @@ def test_an_edited_criterion_gives_the_new_winner(search, change):
     assert size() == 4
 
 
-@pytest.mark.parametrize("search", ["auto", "local"])
+@pytest.mark.parametrize("search", ["auto", "pruned", "local"])
 def test_an_edited_bonus_gives_the_new_winner(search):
     user = script(DATA + "RATE = -100.0\ncriterion = gj.MSC(lambda df, n: RATE * df)")
 

@@ -44,7 +44,8 @@ class Arguments:
 
     def filled(self, arrays: Iterable[jax.Array]) -> list[Any]:
         remaining = iter(arrays)
-        values = self._structure.unflatten(next(remaining) if _is_shape(x) else x for x in self._leaves)
+        leaves = [next(remaining) if _is_shape(leaf) else leaf for leaf in self._leaves]
+        values = jax.tree.unflatten(self._structure, leaves)
         # JAX sorts the keys of a dict.
         return [
             value if order is None else {name: value[name] for name in order}

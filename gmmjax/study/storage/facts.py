@@ -114,7 +114,7 @@ def _opened(value: Any) -> tuple[str, Iterable[tuple[str, Any]], bool]:
         return kind.__name__, [("wrapped", value.__wrapped__)], True
     if dataclasses.is_dataclass(kind) and (is_ours(kind.__module__) or _is_users(kind.__module__)):
         fields = [(f.name, getattr(value, f.name)) for f in dataclasses.fields(kind) if f.name[0] != "_"]
-        return kind.__name__, fields, kind.__name__ in gmmjax.__all__ or not is_ours(kind.__module__)
+        return kind.__name__, fields, hasattr(gmmjax, kind.__name__) or not is_ours(kind.__module__)
     return kind.__name__, (), False
 
 
