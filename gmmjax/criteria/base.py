@@ -99,6 +99,11 @@ class Criterion:
         return None
 
     @property
+    def _homoskedastic_parts(self) -> tuple[str, ...]:
+        """The names of its steps that assume homoskedastic errors, whatever the covariance."""
+        return ()
+
+    @property
     def _scores_cheaply(self) -> bool:
         """Whether a score takes a few operations on the set's record, rather than algebra on its moments."""
         return self._scores_in_numpy

@@ -33,6 +33,10 @@ class CCMSC(Criterion):
         return f"CC-MSC-{self.penalty.upper()}"
 
     @property
+    def _homoskedastic_parts(self) -> tuple[str, ...]:
+        return CCIC(self.penalty)._homoskedastic_parts
+
+    @property
     def _after(self) -> Criterion:
         return {"bic": GMMBIC(), "aic": GMMAIC(), "hqic": GMMHQIC()}[self.penalty]
 

@@ -44,6 +44,10 @@ class StrengthPretest(Criterion):
         return f"{self.criterion.label} after a strength pretest"
 
     @property
+    def _homoskedastic_parts(self) -> tuple[str, ...]:
+        return ("the strength pretest", *self.criterion._homoskedastic_parts)
+
+    @property
     def _question(self) -> str:
         return self.criterion._question
 
@@ -108,6 +112,10 @@ class ValidThenRelevant(Criterion):
     @property
     def label(self) -> str:
         return f"{self.validity.label}, then {self.relevance.label}"
+
+    @property
+    def _homoskedastic_parts(self) -> tuple[str, ...]:
+        return self.validity._homoskedastic_parts + self.relevance._homoskedastic_parts
 
     @property
     def _after(self) -> Criterion:

@@ -6,14 +6,16 @@ from typing import Any
 
 import numpy as np
 
-from gmmjax.choices.validation import one_of, positive
+from gmmjax.choices.validation import name_tuple, one_of, positive
 from gmmjax.criteria.base import Context, Criterion, Rule
 from gmmjax.criteria.penalties import PENALTIES, kappa
 from gmmjax.engine.algebra import linalg
 from gmmjax.engine.arrays import Array, namespace
 from gmmjax.engine.records import SetFit
 from gmmjax.engine.subsets.shortlist import Scorer
-from gmmjax.errors import InputError, unknown_name
+from gmmjax.engine.subsets.space import Positions
+from gmmjax.errors import InputError, quoted, unknown_name
+from gmmjax.models.base import Names
 
 
 @dataclass(frozen=True)
@@ -30,11 +32,46 @@ def _of_linear(field: Array | None) -> Array:
     return field
 
 
-def _entropy_plus(penalty: Callable[[Array], Array]) -> Rule:
-    """ln det V, plus a penalty that depends on the size alone."""
-    return Rule(
-        Scorer(lambda fits: fits._det, penalty, log_weight=1.0, offset=lambda fits: fits._log_det_unit)
-    )
+def _entropy_plus(penalty: Callable[[Array], Array], places: Positions | None) -> Rule:
+    """ln det V, or of its block for the parameters in these ``places``, plus a penalty on the size."""
+    if places is None:
+        return Rule(
+            Scorer(lambda fits: fits._det, penalty, log_weight=1.0, offset=lambda fits: fits._log_det_unit)
+        )
+
+    def log_det(fits: SetFit) -> Array:
+        xp, block = namespace(fits), fits.variance[np.ix_(places, places)]
+        # The correlations' determinant stays in range whatever the parameters' units.
+        errors = xp.sqrt(xp.stack([block[i, i] for i in range(len(places))]))
+        return 2 * xp.log(errors).sum(0) + xp.log(linalg.determinant(block / errors / errors[:, None]))
+
+    return Rule(Scorer(log_det, penalty))
+
+
+def _target_names(target: Any) -> tuple[str, ...] | None:
+    if target is None:
+        return None
+    if callable(target) or isinstance(target, Mapping) or not (names := name_tuple(target)):
+        raise InputError(f"target takes the names of at least one parameter, not {target!r}.")
+    return names
+
+
+def _places(target: tuple[str, ...] | None, names: Names) -> Positions | None:
+    """Where the target's parameters stand; ``None`` if it has them all."""
+    known = {**getattr(names.structure, "groups", {}), **{name: [name] for name in names.params}}
+    for name in (name for name in target or () if name not in known):
+        if name in names.controls:
+            raise InputError(
+                f"The target {name!r} is a control, which no set of instruments is needed for. Name some of "
+                f"{quoted(names.params)}."
+            )
+        raise unknown_name("parameter", name, known)
+    places = sorted({names.params.index(entry) for name in target or () for entry in known[name]})
+    return tuple(places) if 0 < len(places) < len(names.params) else None
+
+
+def _for_target(label: str, target: tuple[str, ...] | None) -> str:
+    return label if target is None else f"{label} for {', '.join(target)}"
 
 
 @dataclass(frozen=True)
@@ -47,21 +84,27 @@ class RMSC(_Relevance):
     ----------
     penalty
         kappa(t): ``"bic"`` for ln t, ``"aic"`` for 2, ``"hqic"`` for 2.01 ln ln t.
+    target
+        The parameters of interest, by name; V is then their block. By default all but the controls.
     """
 
     penalty: str = "bic"
+    target: Any = None
 
     def __post_init__(self) -> None:
+        object.__setattr__(self, "target", _target_names(self.target))
         one_of("penalty", self.penalty, PENALTIES)
 
     @property
     def label(self) -> str:
-        return "RMSC" if self.penalty == "bic" else f"RMSC ({self.penalty.upper()})"
+        return _for_target("RMSC" if self.penalty == "bic" else f"RMSC ({self.penalty.upper()})", self.target)
 
     def _bind(self, context: Context) -> Rule:
-        problem = context.problem
+        problem, places = context.problem, _places(self.target, context.names)
         rate = (problem.law.sample_size / problem.bandwidth) ** 0.5
-        return _entropy_plus(lambda size: (size - problem.n_params) * kappa(self.penalty, rate) / rate)
+        return _entropy_plus(
+            lambda size: (size - problem.n_params) * kappa(self.penalty, rate) / rate, places
+        )
 
 
 @dataclass(frozen=True)
@@ -76,23 +119,36 @@ class MRMSC(_Relevance):
         h: ``"ratio"`` for 1 - p / |c|, or ``"count"`` for |c| - p.
     alpha
         The power of ln n.
+    target
+        As for :class:`RMSC`. Each other parameter then takes one from both p and |c|, as a control does.
     """
 
     penalty: str = "ratio"
     alpha: float = 0.1
+    target: Any = None
 
     def __post_init__(self) -> None:
+        object.__setattr__(self, "target", _target_names(self.target))
         one_of("penalty", self.penalty, ("ratio", "count"))
         positive("alpha", self.alpha)
 
     @property
     def label(self) -> str:
-        return "mRMSC" if self == MRMSC() else f"mRMSC ({self.penalty}, alpha {self.alpha:g})"
+        is_default = self == MRMSC(target=self.target)
+        return _for_target(
+            "mRMSC" if is_default else f"mRMSC ({self.penalty}, alpha {self.alpha:g})", self.target
+        )
 
     def _bind(self, context: Context) -> Rule:
         p, n = context.problem.n_params, context.problem.law.sample_size
         rate = namespace(n).log(n) ** self.alpha
-        return _entropy_plus(lambda size: (1 - p / size if self.penalty == "ratio" else size - p) / rate)
+        places = _places(self.target, context.names)
+        others = 0 if places is None else p - len(places)
+
+        def penalty(size: Array) -> Array:
+            return (1 - (p - others) / (size - others) if self.penalty == "ratio" else size - p) / rate
+
+        return _entropy_plus(penalty, places)
 
 
 @dataclass(frozen=True)
@@ -116,6 +172,10 @@ class CCIC(_Relevance):
     def label(self) -> str:
         return "CCIC" if self.penalty == "bic" else f"CCIC ({self.penalty.upper()})"
 
+    @property
+    def _homoskedastic_parts(self) -> tuple[str, ...]:
+        return ("CCIC",)
+
     def _bind(self, context: Context) -> Rule:
         problem = context.linear("CCIC")
         n = problem.law.sample_size
@@ -124,6 +184,14 @@ class CCIC(_Relevance):
             Scorer(
                 lambda fits: _of_linear(fits._unexplained), lambda size: (size - problem.n_params) * price, n
             )
+        )
+
+
+def _require_first_stage_errors(unexplained: np.ndarray) -> None:
+    if np.trace(unexplained) <= linalg.pivot_tolerance(unexplained.dtype):
+        raise InputError(
+            "Donald-Newey starts from all the candidates, and they are so many that they fit the regressors "
+            "exactly. Leave some out, or use 'rmsc'."
         )
 
 
@@ -154,6 +222,10 @@ class DonaldNewey(_Relevance):
     def label(self) -> str:
         return "Donald-Newey"
 
+    @property
+    def _homoskedastic_parts(self) -> tuple[str, ...]:
+        return (self.label,)
+
     def _bind(self, context: Context) -> Rule:
         problem = context.linear("Donald-Newey")
         context.require_same_controls()
@@ -167,6 +239,8 @@ class DonaldNewey(_Relevance):
         e = linalg.residual_weights(preliminary.coef) * problem.y_scale
         x = preliminary.inverse[:p, :p] @ (self._weights(context).astype(e.dtype) / problem.x_scale)
         unexplained = problem.ww - projected
+        if namespace(unexplained) is np and mask.sum() + problem.n_exogenous >= problem.nobs:
+            _require_first_stage_errors(np.asarray(unexplained[:p, :p]))
         s_ee, s_vv, s_ve = e @ problem.ww @ e, x @ unexplained[:p, :p] @ x, x @ unexplained[:p] @ e
         loadings = x / problem.x_scale
 

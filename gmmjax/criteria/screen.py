@@ -48,6 +48,10 @@ class FirstStageScreen(Criterion):
         return f"{self.criterion.label} after a first-stage screen"
 
     @property
+    def _homoskedastic_parts(self) -> tuple[str, ...]:
+        return self.criterion._homoskedastic_parts
+
+    @property
     def _question(self) -> str:
         return self.criterion._question
 

@@ -24,7 +24,12 @@ class Scoring:
     hqic_constant: Annotated[float | None, _flag("GMM-HQIC: the constant.", "Q")] = None
     test_level: Annotated[float | None, _flag("The level of the tests, such as 0.05.", "P")] = None
     target: Annotated[
-        str | None, _flag("FMSC, worst_case, Donald-Newey: the coefficient of interest.", "NAME")
+        str | None,
+        _flag(
+            "FMSC, worst_case, Donald-Newey: the coefficient of interest. Without those, RMSC and mRMSC take "
+            "one or several.",
+            "NAME",
+        ),
     ] = None
     valid: Annotated[list[str] | None, _flag("The instruments known to be valid.", "NAMES")] = None
     max_effect: Annotated[
@@ -42,13 +47,19 @@ class Scoring:
             refuse("needs --criterion worst_case", max_effect=self.max_effect)
         plain = [targeted[name](model) if name in targeted else as_criterion(name) for name in names]
         return configured(
-            plain,
+            self._with_target(plain),
             penalty=self.penalty,
             alpha=self.alpha,
             hqic_constant=("constant", self.hqic_constant),
             test_level=("level", self.test_level),
-            target=self.target,
         )
+
+    def _with_target(self, criteria: list[Any]) -> list[Any]:
+        """Beside a criterion that needs one target, RMSC and mRMSC stay with all the parameters."""
+        single = [c for c in criteria if hasattr(c, "target") and not isinstance(c, gj.RMSC | gj.MRMSC)]
+        if not single:
+            return configured(criteria, target=names_in(self.target) or None)
+        return [configured([c], target=self.target)[0] if c in single else c for c in criteria]
 
     def _focused(self, model: Any) -> Any:
         if not self.valid:
