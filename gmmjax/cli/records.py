@@ -31,6 +31,10 @@ def selection_record(selection: Any, level: float) -> dict[str, Any]:
         **proof_record(selection),
         **fit_record(selection.fit, level),
         **({"bias_aware_interval": selection.bias_aware_interval(level).intervals[0]} if bounded else {}),
+        "strength": {
+            "candidates": selection._assessment.candidates,
+            "selected": selection._assessment.selected,
+        },
         "n_sets": selection.n_sets,
         "failures": selection.failures,
         "failures_complete": selection.failures_complete,

@@ -17,6 +17,7 @@ from gmmjax.errors import EstimationError, InputError, Option
 from gmmjax.inference.confidence_set import ConfidenceSet
 from gmmjax.models.base import Model
 from gmmjax.report.fit.result import Fit
+from gmmjax.report.selection.assessment import Assessment
 from gmmjax.report.selection.brief import Brief
 from gmmjax.report.selection.proof import Proof, count_of, size_note
 from gmmjax.report.selection.ranking import failures_of, ranked
@@ -76,6 +77,7 @@ class Selection(Result):
     notes: tuple[str, ...]
     #: The model of all the candidates. The fit's own has those left out among its controls, if they are kept.
     _model: Model
+    _assessment: Assessment
     _criterion: Criterion
     _request: Request
     _by_size: pd.DataFrame
@@ -105,6 +107,8 @@ class Selection(Result):
                 raise EstimationError(f"No set could be selected. {failure_note(failures, complete)}")
         ranking, by_size = ranked(found, model, model._small_sample(method)[0], top)
         proof = Proof.of(found)
+        fit = Fit._of(model, np.asarray(choice.fit.included), method, notes=(IGNORES_SELECTION,))
+        assessment = Assessment.of(model, request.space, criterion, fit)
         notes = (
             proof.note(float(choice.score)),
             *model._notes(method.cov),
@@ -112,6 +116,7 @@ class Selection(Result):
             size_note(request.space, int(choice.fit.size)),
             *verdicts(criterion, found, names),
             spoiled_by_dropped(model, criterion, request, found),
+            *assessment.warnings,
             IGNORES_SELECTION,
         )
         return cls(
@@ -120,13 +125,14 @@ class Selection(Result):
             proven=proof.proven,
             bound=proof.bound,
             search=proof.search,
-            fit=Fit._of(model, np.asarray(choice.fit.included), method, notes=(IGNORES_SELECTION,)),
+            fit=fit,
             ranking=ranking,
             n_sets=request.space.n_sets,
             failures=failures,
             failures_complete=complete,
             notes=tuple(filter(None, notes)),
             _model=model,
+            _assessment=assessment,
             _criterion=criterion,
             _request=request,
             _by_size=by_size,
@@ -183,7 +189,7 @@ class Selection(Result):
         return Sensitivity._of(self.fit, self._request, level)
 
     def summary(self, level: float = 0.95) -> Summary:
-        """The chosen set, its estimates, the best sets, and any warnings.
+        """The chosen set, its estimates, strength and J, the best sets, and any warnings.
 
         After FMSC it also shows the target's ordinary interval and its two-step :meth:`simulated_interval`;
         after ``WorstCase``, its :meth:`bias_aware_interval`.
@@ -203,6 +209,7 @@ class Selection(Result):
             "Estimator": method.estimator.label,
             **self._model._setting(method.cov),
             "Sets searched" if self.search == "exhaustive" else "Candidate sets": count_of(self.n_sets),
+            **self._assessment.facts,
         }
         shown = self.ranking.drop(columns=["cragg_donald", "j_stat"], errors="ignore")
         shown = brief.as_changes(shown, self.selected)
