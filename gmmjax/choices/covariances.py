@@ -1,6 +1,6 @@
 """Assumptions about the covariance S of the moments."""
 
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, field
 
 from gmmjax.choices.validation import one_of, positive, resolve
 
@@ -10,6 +10,9 @@ KERNELS = ("bartlett", "parzen", "quadratic_spectral")
 @dataclass(frozen=True)
 class Covariance:
     """Base of the covariance choices."""
+
+    #: Whether it was given as a string, which leaves its conventions to the model.
+    _by_name: bool = field(default=False, init=False, repr=False, compare=False)
 
     @property
     def label(self) -> str:

@@ -1,6 +1,6 @@
 """Estimators."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from gmmjax.choices.validation import one_of, positive, resolve, symmetric_matrix, whole_number
@@ -12,6 +12,9 @@ COV_FORMS = ("weight", "final", "sandwich", "windmeijer")
 @dataclass(frozen=True)
 class Estimator:
     """Base of the estimators."""
+
+    #: Whether it was given as a string, which leaves its conventions to the model.
+    _by_name: bool = field(default=False, init=False, repr=False, compare=False)
 
     def __post_init__(self) -> None:
         one_of("cov_form", getattr(self, "cov_form", "weight"), COV_FORMS)

@@ -1,11 +1,11 @@
 """Candidate sets, by name."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 from gmmjax.choices.validation import name_tuple, resolve, whole_number
-from gmmjax.errors import InputError, Option
+from gmmjax.errors import InputError, Message, Option
 
 
 @dataclass(frozen=True)
@@ -42,6 +42,49 @@ class Subsets(Sets):
             object.__setattr__(self, "blocks", tuple(name_tuple(block) for block in blocks))
         if self.max_size is not None:
             whole_number(Option("max_size", bare=True), self.max_size)
+
+
+@dataclass(frozen=True)
+class Specifications(Subsets):
+    """The specifications of a :class:`DynamicPanel` that assume no more than it does. This is its default.
+
+    For each variable they vary the last lag, the first lag, and whether its level moments are used.
+
+    Parameters
+    ----------
+    keep
+        Moments that every set holds, or groups such as ``"differences"``, ``"gmm(w)"`` and ``"iv(k)"``.
+    max_size
+        The most instruments in a set, without those of the intercept and the time effects.
+    last_lags
+        The last lags to try, such as ``[2, 4, None]``; ``None`` stands for the model's own. By default all
+        are tried, or a coarser range of them if that would make over 32,768 specifications.
+    timing
+        Try an exogenous variable as predetermined and as endogenous too, and a predetermined one as
+        endogenous. An IV-style instrument may then be left out.
+    levels
+        Try each variable with and without its level moments.
+    """
+
+    _: KW_ONLY
+    last_lags: Iterable[int | None] | int | None = None
+    timing: bool = True
+    levels: bool = True
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.blocks is not None:
+            raise InputError(
+                "Specifications takes no blocks. Use Subsets(blocks=...) for blocks of your own."
+            )
+        if self.last_lags is not None:
+            lags = tuple(self.last_lags) if isinstance(self.last_lags, Iterable) else (self.last_lags,)
+            for lag in (lag for lag in lags or [()] if lag is not None):
+                whole_number(Message("Each of ", Option("last_lags", bare=True)), lag, least=0)
+            object.__setattr__(self, "last_lags", lags)
+        for name in ("timing", "levels"):
+            if not isinstance(getattr(self, name), bool):
+                raise InputError(f"{name} must be True or False, not {getattr(self, name)!r}.")
 
 
 @dataclass(frozen=True)

@@ -25,7 +25,10 @@ def resolve(kind: str, value: Any, base: type[T], defaults: Mapping[str, Callabl
     key = value.strip().lower().replace("-", "_")
     if key not in defaults:
         raise unknown_name(kind, value, defaults)
-    return defaults[key]()
+    choice = defaults[key]()
+    if hasattr(choice, "_by_name"):
+        object.__setattr__(choice, "_by_name", True)
+    return choice
 
 
 def one_of(kind: str, value: object, options: Iterable[str]) -> None:

@@ -6,7 +6,7 @@ import pandas as pd
 
 from gmmjax.choices.validation import one_of
 
-DATA_SETS = ("card", "mroz", "bwght")
+DATA_SETS = ("card", "mroz", "bwght", "wagepan")
 
 
 def load_data(name: str) -> pd.DataFrame:
@@ -18,6 +18,7 @@ def load_data(name: str) -> pd.DataFrame:
         ``"card"``: wages, schooling and college proximity of 3,010 men (Card 1995).
         ``"mroz"``: work and wages of 753 married women, 428 of whom have a wage (Mroz 1987).
         ``"bwght"``: birth weights and smoking for 1,388 births (Mullahy 1997).
+        ``"wagepan"``: wages and union membership of 545 young men, 1980 to 1987 (Vella and Verbeek 1998).
 
     Examples
     --------

@@ -1,5 +1,8 @@
 """The continuously updated estimator of one set, on the host, where nothing needs compiling."""
 
+from collections.abc import Callable
+from functools import partial
+
 import numpy as np
 
 from gmmjax.engine.algebra.linalg import pivot_tolerance
@@ -30,7 +33,10 @@ def continuously_updated(data: OneSet, first: np.ndarray) -> np.ndarray:
     errors = np.pad(np.linalg.cholesky(two_step.variance(s) / data.nobs), ((0, 1), (0, 0)))
     whiten = np.linalg.inv(np.linalg.cholesky(data.ww))
     liml = whiten.T @ np.linalg.svd(data.zw @ whiten.T)[2][-1]
-    optima = [_descend(data, start, errors) for start in (np.append(-two_step.theta, 1), liml)]
+    optima = [
+        descend(partial(_objective, data), data.ww, start, errors)
+        for start in (np.append(-two_step.theta, 1), liml)
+    ]
     value, v = min(optima, key=lambda optimum: optimum[0])
     if not np.isfinite(value) or np.abs(v[:-1]).max() >= _RUNAWAY * abs(v[-1]):
         raise EstimationError(
@@ -41,7 +47,12 @@ def continuously_updated(data: OneSet, first: np.ndarray) -> np.ndarray:
     return -v[:-1] / v[-1]
 
 
-def _descend(data: OneSet, v: np.ndarray, errors: np.ndarray) -> tuple[float, np.ndarray]:
+def descend(
+    objective: Callable[[np.ndarray], tuple[float, np.ndarray]],
+    ww: np.ndarray,
+    v: np.ndarray,
+    errors: np.ndarray,
+) -> tuple[float, np.ndarray]:
     """J / 2 and the residual's weights at a local minimum; infinity if none is reached.
 
     J depends on the direction of v = (-theta, 1) alone, so a path may pass through theta = infinity.
@@ -50,18 +61,18 @@ def _descend(data: OneSet, v: np.ndarray, errors: np.ndarray) -> tuple[float, np
     from scipy.optimize import minimize
 
     def at_step(step: np.ndarray, origin: np.ndarray, tangents: np.ndarray) -> tuple[float, np.ndarray]:
-        value, gradient = _objective(data, origin + tangents @ step)
+        value, gradient = objective(origin + tangents @ step)
         return value, gradient @ tangents
 
     for _ in range(_RESTARTS):
         v = v / max(abs(v[-1]), np.abs(v).max() / _RUNAWAY)
-        length = v @ data.ww @ v
-        tangents = errors - np.outer(v, v @ data.ww @ errors) / length
+        length = v @ ww @ v
+        tangents = errors - np.outer(v, v @ ww @ errors) / length
         start = np.zeros(errors.shape[1])
         found = minimize(at_step, start, (v, tangents), "BFGS", jac=True, options={"gtol": EPS**0.55})
         v = v + tangents @ found.x
         # As theta diverges every gradient becomes small, so a small one there proves nothing.
-        near = v @ data.ww @ v < 4 * length
+        near = v @ ww @ v < 4 * length
         if near and np.linalg.norm(found.jac) <= EPS**0.35 * np.sqrt(1 + found.fun):
             return found.fun, v
     return np.inf, v

@@ -8,8 +8,10 @@ import pandas as pd
 
 from gmmjax.choices.validation import name_tuple, whole_number
 from gmmjax.errors import InputError, unknown_name
+from gmmjax.inference.hypothesis import HypothesisTest
 from gmmjax.models.linear.model import LinearIV
 from gmmjax.report.fit.diagnostic_summary import strength_label
+from gmmjax.report.fit.panel import PanelFit
 from gmmjax.report.fit.result import Fit
 from gmmjax.report.summary import Summary, Table
 
@@ -100,8 +102,20 @@ def _facts(fit: Fit) -> dict[str, str]:
         "Observations": f"{fit.nobs:,}",
         fit._moments_label: f"{len(fit.moments):,}",
         "J": "" if test.reason else f"{test.stat:.3f}",
-        "J p-value": "" if test.reason else "<0.001" if test.pval < 1e-3 else f"{test.pval:.3f}",
-        **_strength(fit),
+        "J p-value": _pvalue(test),
+        **(_of_panel(fit) if isinstance(fit, PanelFit) else _strength(fit)),
+    }
+
+
+def _pvalue(test: HypothesisTest) -> str:
+    return "" if test.reason else "<0.001" if test.pval < 1e-3 else f"{test.pval:.3f}"
+
+
+def _of_panel(fit: PanelFit) -> dict[str, str]:
+    return {
+        "Instruments": f"{fit.n_instruments:,}",
+        **{f"AR({order}) p-value": _pvalue(fit.ar_test(order)) for order in (1, 2)},
+        "Units": f"{fit.n_units:,}",
     }
 
 
@@ -117,7 +131,13 @@ def _notes(columns: Mapping[str, Fit], stars: bool) -> list[str]:
     about: dict[str, list[str]] = {}
     every = [
         *((name, f"Standard errors in parentheses: {fit._cov_label}.") for name, fit in columns.items()),
-        *((name, f"{fit._moments_label}: {_listed(fit.moments)}.") for name, fit in columns.items()),
+        *(
+            (
+                name,
+                f"{fit._moments_label}: {fit._model._names.in_brief(fit.moments) or _listed(fit.moments)}.",
+            )
+            for name, fit in columns.items()
+        ),
         *(
             (name, f"{label}: {value}.")
             for name, fit in columns.items()

@@ -87,6 +87,8 @@ def _strengths(fit: WeakInstrumentInference) -> list[StrengthTest]:
 
 def robust_tests(fit: WeakInstrumentInference) -> list[str]:
     """The weak-instrument tests that apply to this fit. Each has a method ``NAME_test``."""
+    if not isinstance(fit._model, LinearIV):
+        return ["stock_wright"]
     conditional = ["lm", "clr"] if fit._form.p == 1 else ["lm"]
     return ["anderson_rubin", "stock_wright", *(conditional if fit._method.homoskedastic else ())]
 

@@ -3,6 +3,7 @@
 import dataclasses
 
 from gmmjax.report.fit.diagnostic_summary import robust_sets, robust_tests
+from gmmjax.report.fit.panel import PanelFit
 from gmmjax.report.fit.result import Fit
 
 
@@ -19,11 +20,22 @@ def fit_record(fit: Fit, level: float) -> dict[str, object]:
         "covariance": fit._cov_label,
         "moments": fit.moments,
         "j_stat": fit.j_stat,
+        **(_panel_record(fit) if isinstance(fit, PanelFit) else {}),
         "notes": fit.notes,
     }
 
 
+def _panel_record(fit: PanelFit) -> dict[str, object]:
+    return {
+        **{name: getattr(fit, name) for name in ("n_units", "n_instruments", "specification", "sargan")},
+        **{f"ar{order}": fit.ar_test(order) for order in (1, 2)},
+        "difference_in_hansen": fit.difference_in_hansen.reset_index(),
+    }
+
+
 def diagnostics_record(fit: Fit, level: float) -> dict[str, object]:
+    if isinstance(fit, PanelFit):
+        return _panel_record(fit)
     statistics = ["cragg_donald_f", "kleibergen_paap", "kleibergen_paap_f"]
     if len(fit._model._names.params) == 1:
         statistics.append("effective_f")

@@ -1,0 +1,1 @@
+"""Dynamic panels as linear moment models with a row for each unit."""
