@@ -20,11 +20,12 @@ NAMES = (
     "averaging_grid",
     "startup",
     "first_selection",
+    "panel",
     "scaling",
     "float32",
 )
 #: These take many minutes each, and run only when named.
-LONG = ("pruned.reach", "pruned.soundness")
+LONG = ("panel.criteria", "pruned.reach", "pruned.soundness")
 
 
 def hardware():

@@ -20,6 +20,7 @@ from .choices.estimators import OneStep as OneStep
 from .choices.estimators import TwoSLS as TwoSLS
 from .choices.estimators import TwoStep as TwoStep
 from .choices.sets import Nested as Nested
+from .choices.sets import Specifications as Specifications
 from .choices.sets import Subsets as Subsets
 from .criteria.averaging.exponential import Exponential as Exponential
 from .criteria.averaging.valid_and_full import EmpiricalOptimal as EmpiricalOptimal
@@ -55,10 +56,12 @@ from .inference.diagnostics.strength import StrengthTest as StrengthTest
 from .inference.hypothesis import HypothesisTest as HypothesisTest
 from .inference.post_selection.simulated import SimulatedInterval as SimulatedInterval
 from .models.designs.gaussian import GaussianIV as GaussianIV
+from .models.designs.panel import GaussianPanel as GaussianPanel
 from .models.linear.combined import CombinedIV as CombinedIV
 from .models.linear.model import LinearIV as LinearIV
 from .models.nonlinear.models import MomentModel as MomentModel
 from .models.nonlinear.models import NonlinearIV as NonlinearIV
+from .models.panel.model import DynamicPanel as DynamicPanel
 from .procedures.average import Average as Average
 from .procedures.base import Outcome as Outcome
 from .procedures.custom import Custom as Custom
@@ -68,6 +71,7 @@ from .procedures.split_sample import SplitSample as SplitSample
 from .report.averaging.result import Averaged as Averaged
 from .report.fit.comparison import compare as compare
 from .report.fit.first_stage import FirstStage as FirstStage
+from .report.fit.panel import PanelFit as PanelFit
 from .report.fit.result import Fit as Fit
 from .report.runs.stability import Stability as Stability
 from .report.runs.study import Study as Study

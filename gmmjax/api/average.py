@@ -66,7 +66,8 @@ def average(
     method, top = Method.of(estimator, cov), None if top is None else whole_number("top", top)
     as_weights(weights)
     if isinstance(weights, ValidFullWeights):
-        method = weights._method(sets, method.estimator, method.cov)
+        model = model._as_specified()
+        method = model._meaning(weights._method(sets, method.estimator, method.cov))
         return average_of_valid_and_full(
             model, weights, method, valid_and_full_on_host(model, weights, method)
         )

@@ -98,7 +98,7 @@ def _require_success(model: Model, procedure: Any, original: dict[str, np.ndarra
         return
     if "included" in original:
         # The stable fit of that set usually fails too, and can name the cause.
-        model._estimates(original["included"][0], Method(procedure.estimator, procedure.cov))
+        model._estimates(original["included"][0], model._meaning(Method(procedure.estimator, procedure.cov)))
     raise EstimationError(
         f"The procedure fails on the data themselves (status: {status.label}). Run fit, select or average "
         "on the model to see why."

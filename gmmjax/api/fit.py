@@ -15,6 +15,7 @@ from gmmjax.models.base import Model, as_model
 from gmmjax.models.linear.fit import CollinearInstrumentsError
 from gmmjax.models.linear.model import LinearIV, on_host
 from gmmjax.models.linear.redundant import independent_instruments
+from gmmjax.report.fit.lookup import fit_of
 from gmmjax.report.fit.result import Fit
 
 
@@ -27,12 +28,13 @@ def fit(
 ) -> Fit:
     """Fit a model on one set of moments.
 
-    The defaults are those of Stata's ``ivreg2, gmm2s robust center``.
+    The defaults are those of Stata's ``ivreg2, gmm2s robust center``; for a :class:`DynamicPanel`, those of
+    ``xtabond2, twostep robust``.
 
     Parameters
     ----------
     model
-        A :class:`LinearIV`, :class:`NonlinearIV` or :class:`MomentModel`.
+        A :class:`LinearIV`, :class:`DynamicPanel`, :class:`NonlinearIV` or :class:`MomentModel`.
     moments
         The instruments or moments to use, by name. The default is all of them, less any instrument that the
         earlier ones span. A formula term such as ``"C(region)"`` names all its columns. Controls are always
@@ -61,13 +63,13 @@ def fit(
     model, method = as_model(model), Method.of(estimator, cov)
     if is_traced(model):
         raise InputError("fit needs real data. Inside a study, use the procedure Estimate(...).")
-    mask = np.ones(len(model.moment_names), bool)
+    mask = np.arange(len(model._names.moments)) < len(model.moment_names)
     if moments is not None:
         mask = np.isin(np.arange(len(mask)), model._names.positions(name_tuple(moments)))
-        return Fit._of(model, mask, method)
+        return fit_of(model, mask, method)
     try:
-        return Fit._of(model, mask, method)
+        return fit_of(model, mask, method)
     except CollinearInstrumentsError:
         rows = on_host(cast(LinearIV, model))._fit_inputs(method, by_regressors=False).rows
     mask, note = independent_instruments(np.asarray(rows.z), model._names)
-    return Fit._of(model, mask, method, [note])
+    return fit_of(model, mask, method, [note])

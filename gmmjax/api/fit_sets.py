@@ -13,7 +13,7 @@ from gmmjax.models.base import Model, as_model
 from gmmjax.report.selection.fitted_sets import FittedSets
 from gmmjax.search.exhaustive.planning import refuse_above, refuse_slow
 from gmmjax.search.fitting import fit_space
-from gmmjax.search.request import room_in, space_of
+from gmmjax.search.request import space_for
 
 _MOST_KEPT_POWER = 22
 
@@ -32,8 +32,9 @@ def fit_sets(
 
     The arguments are those of :func:`select`. The fits are always float64.
     """
-    model, method = as_model(model), Method.of(estimator, cov)
-    space = space_of(as_sets(sets), model._names, room_in(model))
+    model = as_model(model)
+    method = model._meaning(Method.of(estimator, cov))
+    space = space_for(as_sets(sets), model)
     refuse_above(
         _MOST_KEPT_POWER,
         space,

@@ -10,6 +10,7 @@ from gmmjax.data.writing import PathLike
 from gmmjax.engine.arrays import in_float64
 from gmmjax.errors import InputError
 from gmmjax.models.designs.gaussian import GaussianIV
+from gmmjax.models.designs.panel import GaussianPanel
 from gmmjax.procedures.base import Outcome, as_procedure
 from gmmjax.report.runs.study import Study
 from gmmjax.study.experiment import Experiment
@@ -43,7 +44,8 @@ def simulate(
     Parameters
     ----------
     draw
-        A JAX function ``draw(key, **point)`` that returns a model, or a :class:`GaussianIV`.
+        A JAX function ``draw(key, **point)`` that returns a model, a :class:`GaussianIV` or a
+        :class:`GaussianPanel`.
     procedures
         A dict by name of :class:`Estimate`, :class:`Select`, :class:`Average`, :class:`SplitSample` or
         :class:`Custom` objects; or a single one.
@@ -67,9 +69,10 @@ def simulate(
     reps, seed, compute = whole_number("reps", reps), seed_number(seed), as_compute(compute)
     points = points_of(grid)
     _check_arguments("draw", draw, ("key",), points[0])
-    if isinstance(draw, GaussianIV):
+    if isinstance(draw, GaussianIV | GaussianPanel):
         points = [draw._checked(point) for point in points]
-        truth = _coefficients(draw.beta) if truth is None else truth
+        own = _coefficients(draw.beta) if isinstance(draw, GaussianIV) else draw._truth()
+        truth = own if truth is None else truth
     if callable(truth):
         _check_arguments("truth", truth, (), named_by(truth, points[0]))
     if measures is not None:
@@ -80,7 +83,7 @@ def simulate(
     named = {str(name): as_procedure(procedure) for name, procedure in named.items()}
 
     experiment = Experiment(draw, named, truth, measures, compute.precision)
-    if not isinstance(draw, GaussianIV):
+    if not isinstance(draw, GaussianIV | GaussianPanel):
         check_randomness(experiment, points[0])
     folder = None if checkpoint is None else Checkpoint(checkpoint, experiment, points, seed)
     experiment = folder.experiment if folder else experiment

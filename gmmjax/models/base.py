@@ -1,7 +1,7 @@
 """What every model offers the rest of the package."""
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple, Self
 
@@ -10,6 +10,7 @@ import numpy as np
 
 from gmmjax.choices.covariances import Covariance
 from gmmjax.choices.method import Method
+from gmmjax.choices.sets import Sets
 from gmmjax.engine.arrays import Array
 from gmmjax.engine.covariance.base import LongRun
 from gmmjax.engine.covariance.law import Law
@@ -34,6 +35,15 @@ class Names:
     groups: tuple[tuple[str, str, Positions], ...] = ()
     #: The ``Structure`` of a nonlinear model's theta.
     structure: Any = None
+
+    @property
+    def n_spare(self) -> int:
+        """How many of the last moments are not the model's own, and belong to some candidate sets alone."""
+        return 0
+
+    def in_brief(self, moments: Sequence[str]) -> str | None:
+        """A set in the model's own terms, if it has any that say more than the moments' names."""
+        return None
 
     def structured(self, vector: Array) -> Any:
         """All the parameters, controls first, as a user's function of them receives them."""
@@ -120,6 +130,22 @@ class Model:
     def nobs(self) -> int:
         """The number of rows in use."""
         raise NotImplementedError
+
+    @property
+    def _cluster_noun(self) -> str:
+        return "cluster"
+
+    def _meaning(self, method: Method) -> Method:
+        """The method, with this model's conventions for an estimator or a covariance given by name."""
+        return method
+
+    def _listed(self, sets: Sets) -> tuple[Positions, ...] | None:
+        """The candidate sets, if this model lists them itself."""
+        return None
+
+    def _as_specified(self) -> Self:
+        """Without spare moments, for a method that fits all the moments together."""
+        return self
 
     def _problem(self, method: Method) -> Problem:
         """The statistics that the engines need. Raises ``InputError`` for a method that does not apply."""
@@ -222,6 +248,6 @@ def as_model(value: Any) -> Model:
     if not isinstance(value, Model):
         raise InputError(
             f"Expected a model, not {type(value).__name__}. Build one with LinearIV, LinearIV.from_formula, "
-            "NonlinearIV or MomentModel."
+            "DynamicPanel, NonlinearIV or MomentModel."
         )
     return value

@@ -70,7 +70,10 @@ class Average(Procedure):
     def _for_resamples(self, model: Model) -> "Average":
         weights = self.weights
         if not isinstance(weights, ValidFullWeights):
-            weights = replace(weights, criterion=weights.criterion._for(model._names, model.nobs))
+            weights = replace(
+                weights,
+                criterion=weights.criterion._for(model._names, model._covariance(self.cov).sample_sizes),
+            )
         return replace(self, weights=weights, intervals=(), estimator=in_large_samples(self.estimator))
 
     def _request(self, model: Model) -> Request:
@@ -90,11 +93,12 @@ class Average(Procedure):
         )
 
     def _of_valid_and_full(self, work: Workspace) -> Outcome:
-        weights, names = self.weights, work.model._names
-        method = weights._method(self.sets, self.estimator, self.cov)
+        weights, model = self.weights, work.model._as_specified()
+        names, method = model._names, model._meaning(weights._method(self.sets, self.estimator, self.cov))
+        problem = work.problem if model is work.model else model._problem
         pair = work.once(
             (ValidFullWeights, weights._positions(names), weights.loss, method),
-            lambda: valid_and_full_in_study(work.model, weights, method, work.problem, work.tuning),
+            lambda: valid_and_full_in_study(model, weights, method, problem, work.tuning),
         )
         weight = weights._weight(pair.contrast, len(names.moments) - len(names.params))
         valid, full = (values[len(names.controls) :] for values in (pair.valid, pair.full))

@@ -76,6 +76,7 @@ class Workspace:
         return self._results[key]
 
     def problem(self, method: Method) -> Problem:
+        method = self.model._meaning(method)
         if method not in self._problems:
             problem = self.model._problem(method)
             self._problems[method] = problem.second_try() or problem

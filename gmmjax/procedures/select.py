@@ -81,7 +81,7 @@ class Estimate(_Fitting):
 
     def _run(self, work: Workspace) -> Outcome:
         names = work.model._names
-        space = space_of(Listed((names.moments if self.moments is None else self.moments,)), names)
+        space = space_of(Listed((work.model.moment_names if self.moments is None else self.moments,)), names)
         context = Context(work.problem(self._method), names, space)
         return self._outcome(work, context, None, context.full, {})
 

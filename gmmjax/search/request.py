@@ -6,7 +6,7 @@ from itertools import accumulate
 from typing import Any
 
 from gmmjax.choices.method import Method
-from gmmjax.choices.sets import Listed, Nested, Sets, Subsets, as_sets
+from gmmjax.choices.sets import Listed, Nested, Sets, Specifications, Subsets, as_sets
 from gmmjax.criteria.base import Criterion
 from gmmjax.engine.arrays import is_traced
 from gmmjax.engine.subsets.space import Positions, Space
@@ -35,7 +35,8 @@ class Request:
     ) -> "Request":
         """Without a ``search``, every set is scored."""
         names = model._names
-        space = space_of(criterion._sets(as_sets(sets), names), names, room_in(model))
+        space = space_for(criterion._sets(as_sets(sets), names), model)
+        method = model._meaning(method)
         return cls(
             criterion._for(names, model._covariance(method.cov).sample_sizes),
             criterion._method(method, names),
@@ -59,6 +60,15 @@ def room_in(model: Model) -> int | None:
     return int(model.nobs) - len(model._names.controls) - model._n_absorbed - 1
 
 
+def space_for(sets: Sets, model: Model) -> Space:
+    """The model's own list of candidates if it has one, and otherwise ``space_of``."""
+    if listed := model._listed(sets):
+        return Space(len(model._names.moments), listed=listed)
+    if isinstance(sets, Specifications):
+        raise InputError("Specifications is for a DynamicPanel. Use Subsets or Nested with other models.")
+    return space_of(sets, model._names, room_in(model))
+
+
 def space_of(sets: Sets, names: Names, room: int | None = None) -> Space:
     """The positions of the candidate sets that have ``room``. Raises if none of them could be identified."""
     k, p = len(names.moments), len(names.params)
@@ -76,7 +86,7 @@ def space_of(sets: Sets, names: Names, room: int | None = None) -> Space:
     elif isinstance(sets, Nested):
         keep = names.positions(sets.keep)
         _require_room(len(keep), room)
-        growing = accumulate(((i,) for i in range(k) if i not in keep), initial=keep)
+        growing = accumulate(((i,) for i in range(k - names.n_spare) if i not in keep), initial=keep)
         space = Space(
             k, listed=tuple(tuple(sorted(members)) for members in growing if p <= len(members) <= room)
         )
@@ -126,6 +136,6 @@ def _units(blocks: Any, keep: Positions, names: Names) -> tuple[Positions, ...]:
     if repeated := sorted({i for i in members if members.count(i) > 1}):
         listed = quoted(names.moments[i] for i in repeated)
         raise InputError(f"Blocks overlap in {listed}. Put each moment in one block at most.")
-    alone = [(i,) for i in range(len(names.moments)) if i not in members]
+    alone = [(i,) for i in range(len(names.moments) - names.n_spare) if i not in members]
     units = (tuple(i for i in block if i not in keep) for block in [*grouped, *alone])
     return tuple(sorted(filter(None, units)))

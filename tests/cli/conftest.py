@@ -31,7 +31,7 @@ class Finished(NamedTuple):
 @pytest.fixture(scope="session")
 def sample_files(tmp_path_factory):
     folder = tmp_path_factory.mktemp("samples")
-    for name in ("card.csv", "mroz.csv"):
+    for name in ("card.csv", "mroz.csv", "wagepan.csv"):
         (folder / name).write_bytes((files("gmmjax.data") / name).read_bytes())
     pd.read_csv(folder / "card.csv").to_stata(folder / "card.dta", write_index=False)
     (folder / "study.py").write_text(STUDY)
@@ -40,7 +40,7 @@ def sample_files(tmp_path_factory):
 
 @pytest.fixture
 def run(sample_files, tmp_path, monkeypatch, capsys):
-    """Run a command in this process, in a new folder with card.csv, card.dta, mroz.csv and study.py."""
+    """Run a command in this process, in a new folder with the bundled data, card.dta and study.py."""
     shutil.copytree(sample_files, tmp_path, dirs_exist_ok=True)
     monkeypatch.chdir(tmp_path)
     monkeypatch.delenv("GMMJAX_TRACEBACK", raising=False)

@@ -8,6 +8,7 @@ from gmmjax.choices.validation import probability
 from gmmjax.cli import records
 from gmmjax.cli.options.checks import Checks
 from gmmjax.cli.options.data import Data
+from gmmjax.cli.options.dynamic_panel import Panel
 from gmmjax.cli.options.flags import names_in, panel
 from gmmjax.cli.options.method import Errors, Estimation
 from gmmjax.cli.options.output import Level, Output, Report
@@ -19,6 +20,7 @@ _flag = panel("Estimation")
 def fit(
     *,
     data: Data,
+    dynamic: Panel,
     moments: Annotated[list[str] | None, _flag("Use only these instruments; repeatable.", "NAMES")] = None,
     estimation: Estimation,
     errors: Errors,
@@ -27,7 +29,7 @@ def fit(
     level: Level = 0.95,
     table: PaperTable,
 ) -> None:
-    """Fit a linear IV model on one set of instruments.
+    """Fit a linear IV model, or a dynamic panel, on one set of instruments.
 
     Several --moments, --estimator or --cov give each combination, side by side.
 
@@ -35,6 +37,7 @@ def fit(
       gmmjax fit card.dta "lwage ~ exper + [educ ~ nearc2 + nearc4]" --diagnostics
       gmmjax fit card.dta "lwage ~ exper + [educ ~ nearc2 + nearc4]" --clusters age --wald "educ = 0.1"
       gmmjax fit card.dta "lwage ~ exper + [educ ~ nearc2 + nearc4]" --estimator 2sls,liml --out table.tex
+      gmmjax fit wagepan.csv "lwage ~ lag(lwage, 1) + union" --unit nr --time year --gmm lwage=2:4,union=1:3
     """
     probability("--level", level)
     output.check(data.file)
@@ -42,7 +45,7 @@ def fit(
     plans = list(product(sets, estimation.estimators(), errors.covariances(data)))
     if len(plans) > 1:
         checks.for_one("--moments, --estimator and --cov")
-    model = data.model()
+    model = dynamic.model(data)
     fits = [gj.fit(model, names, estimator=estimator, cov=cov) for names, estimator, cov in plans]
     first, *others = fits
     if others:

@@ -60,7 +60,9 @@ def configured(choices: Sequence[Any], **flags: Any) -> list[Any]:
             raise InputError(f"{spelt(flag)} does not apply to {labels}. Leave it out.")
         for change in takers:
             change[field] = value
-    return [dataclasses.replace(choice, **change) for choice, change in zip(choices, changes, strict=True)]
+    # A choice that no flag changes stays one that was given by name.
+    pairs = zip(choices, changes, strict=True)
+    return [dataclasses.replace(choice, **change) if change else choice for choice, change in pairs]
 
 
 def refuse(reason: str, **flags: Any) -> None:

@@ -6,7 +6,7 @@ from typing import Annotated, Any
 from gmmjax.choices.covariances import as_covariance
 from gmmjax.choices.estimators import as_estimator
 from gmmjax.cli.options.data import Data
-from gmmjax.cli.options.flags import SWITCH, configured, names_in, panel
+from gmmjax.cli.options.flags import SWITCH, configured, names_in, panel, refuse
 from gmmjax.errors import InputError
 
 _flag = panel("Estimation")
@@ -50,6 +50,7 @@ class Errors:
     no_center: Annotated[
         bool, _flag("Do not centre the moments in their covariance.", SWITCH, "--no-center")
     ] = False
+    center: Annotated[bool, _flag("Centre them in a dynamic panel too.", SWITCH, "--center")] = False
     finite_sample: Annotated[
         bool | None,
         _flag(
@@ -70,9 +71,12 @@ class Errors:
         if self.cov is None and is_serial and data.clusters:
             raise InputError("The flags point to both clusters and time. Give --cov cluster or --cov hac.")
         default = "cluster" if data.clusters else "hac" if is_serial else "robust"
+        if self.center:
+            refuse("cannot go with --center", no_center=self.no_center)
         return configured(
             [as_covariance(name) for name in names_in(self.cov) or [default]],
             no_center=("center", False if self.no_center else None),
+            center=self.center or None,
             finite_sample=self.finite_sample,
             kernel=self.kernel and self.kernel.lower().replace("-", "_"),
             bandwidth=self.bandwidth,

@@ -18,6 +18,7 @@ from gmmjax.engine.sampling.resampling import Blocks, Clusters
 from gmmjax.errors import InputError, Message, Option, Spelled, counted
 from gmmjax.models.base import Model, as_model
 from gmmjax.models.linear.model import LinearIV
+from gmmjax.models.panel.model import DynamicPanel
 
 UNITS = ("rows", "clusters", "time")
 #: A combination of controls that keeps less than this share of its sum of squares is absent from a resample.
@@ -43,6 +44,10 @@ def units_of(model: Model, cov: Any, by: str | None) -> str:
     layout = model._layout
     if by is not None:
         one_of("value of by", by, UNITS)
+        if by == "time" and isinstance(model, DynamicPanel):
+            raise InputError(
+                "A dynamic panel is resampled and split by unit. Leave out ", Option("by", "time"), "."
+            )
     elif dependence := dependence_of(cov):
         by = dependence
     else:
@@ -119,7 +124,7 @@ class Resampling(NamedTuple):
         if self.by == "time":
             return f"time, in blocks of {counted(self.block_length or 1, 'period')}"
         model = self.source.model
-        return counted(model._layout.n_clusters, "cluster") if self.by == "clusters" else "rows"
+        return counted(model._layout.n_clusters, model._cluster_noun) if self.by == "clusters" else "rows"
 
 
 def resample(key: Array, source: Population) -> Model:

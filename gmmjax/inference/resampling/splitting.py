@@ -71,7 +71,9 @@ class Splitter:
             second = ~first
         timed = layout.periods is not None or (dependence_of(cov) == "time" and layout.units is None)
         rows = (np.flatnonzero(first), np.flatnonzero(second))
-        models = (_part(model, *named, periods if timed else None) for named in zip(PARTS, rows, strict=True))
+        models = (
+            part_of(model, *named, periods if timed else None) for named in zip(PARTS, rows, strict=True)
+        )
         return Split(by, rows, tuple(models))
 
     def _at_random(self, units: np.ndarray) -> np.ndarray:
@@ -108,7 +110,7 @@ def has_independent_controls(model: Model) -> Flag:
     return (left > LEAST_LEFT * jnp.linalg.norm(model.exog, axis=0)).all()
 
 
-def _part(model: Model, name: str, rows: np.ndarray, periods: Array | None) -> Model:
+def part_of(model: Model, name: str, rows: np.ndarray, periods: Array | None) -> Model:
     _require_rows(model, name, len(rows), 0)
     layout = Layout()
     if model._layout.clusters is not None:

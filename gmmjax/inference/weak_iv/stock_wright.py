@@ -1,7 +1,7 @@
 """Stock and Wright's (2000) S test and S set, which hold however weakly theta is identified.
 
 S(theta) = n g(theta)' S(theta)^-1 g(theta) is chi-square at the true theta, with a degree of freedom for each
-moment. A linear model's controls are partialled out first.
+moment. A linear model's controls are partialled out first, and a panel's time effects are minimised out.
 """
 
 import math
@@ -48,14 +48,23 @@ class _Statistics:
 
 def s_statistic(problem: Problem, mask: Array, point: Array) -> Array:
     """S at ``point`` (p,), in the user's units; NaN where the covariance is singular. Traced."""
-    p = problem.n_params
+    p, m = problem.n_params, problem.n_retained
     # The problem's coordinates differ from the user's by a shift and a scale for each parameter.
-    origin, slopes = jax.jvp(lambda theta: problem.coefficients(theta)[-p:], (jnp.zeros(p),), (jnp.ones(p),))
-    theta = (point - origin) / slopes
-    g = jnp.where(mask, problem.linearize(theta)[0], 0)
+    origin, slopes = jax.jvp(
+        lambda theta: problem.coefficients(jnp.pad(theta, (0, m)))[-p:], (jnp.zeros(p),), (jnp.ones(p),)
+    )
+    theta, mask = jnp.pad((point - origin) / slopes, (0, m)), jnp.pad(mask, (0, m), constant_values=True)
+    if m:
+        # The controls' own moments identify them under the null, and give the S that weighs the rest.
+        g, jacobian = problem.linearize(theta)
+        theta = theta.at[p:].set(-jnp.linalg.solve(jacobian[-m:, p:], g[-m:]))
+    g, jacobian = problem.linearize(theta)
+    table = jnp.where(mask[:, None], jnp.column_stack([jacobian[:, p:], g]), 0)
     s = jnp.where(mask[:, None] & mask, problem.covariance(theta), 0)
-    x, regular, _ = linalg.solve(s, g[:, None], mask)
-    return jnp.where(regular, problem.nobs * g @ x[:, 0], jnp.nan)
+    x, regular, _ = linalg.solve(s, table, mask)
+    form = table.T @ x
+    distance = form[m, m] - (form[m, :m] @ jnp.linalg.solve(form[:m, :m], form[:m, m]) if m else 0)
+    return jnp.where(regular, problem.nobs * distance, jnp.nan)
 
 
 def stock_wright_test(model: Model, mask: np.ndarray, method: Method, theta: Any) -> HypothesisTest:

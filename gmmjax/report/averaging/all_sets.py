@@ -11,6 +11,7 @@ from gmmjax.errors import Message, Spelled
 from gmmjax.inference.post_selection.table import simulated_table
 from gmmjax.models.base import Model
 from gmmjax.report.averaging.result import Averaged
+from gmmjax.report.selection.brief import Brief
 from gmmjax.report.selection.result import Selection
 from gmmjax.report.selection.set_frames import failure_note
 from gmmjax.report.selection.verdicts import verdicts
@@ -43,6 +44,8 @@ def average_of_sets(
     )
     inclusion = pd.Series(np.minimum(sums.inclusion / sums.total, 1), names.moments, name="weight")
     shown = sets[: top or _SHOWN].drop(columns=["cragg_donald", "j_stat"], errors="ignore")
+    if names.in_brief(best.selected):
+        shown = Brief.of(names).as_changes(shown, best.selected)
     facts = {
         "Estimator": method.estimator.label,
         **model._setting(method.cov),

@@ -96,7 +96,9 @@ class PanelFit(Fit):
     def summary(self, level: float = 0.95) -> Summary:
         """The specification, the estimates with their intervals, and the tests of the specification."""
         tables = [self._table(level), *self._test_tables()]
-        return Summary._of(self._title, self._setting(), tables, [*self.notes, *self._verdicts()])
+        return Summary._of(
+            self._title, self._setting() | self._width(level), tables, [*self.notes, *self._verdicts()]
+        )
 
     def diagnostics(self, level: float = 0.95) -> Summary:
         """The tests of the specification."""

@@ -68,6 +68,7 @@ class Stability(Result):
     block_length: int | None
     failures: dict[str, int]
     notes: tuple[str, ...]
+    _brief: Brief
     _title: str
     _facts: dict[str, object]
 
@@ -117,10 +118,11 @@ class Stability(Result):
             block_length=resampling.block_length,
             failures=failures,
             notes=tuple(filter(None, (*notes, _NOT_RECENTRED * tests_validity, NOT_AN_INTERVAL))),
+            _brief=Brief.of(names),
             _title=f"Stability of the {'selection' if chooses else 'estimates'}",
             _facts={
                 "Criterion" if chooses else "Weights": getattr(rule, "label", None),
-                "Selected": selected and Brief(names.moments).of_set(selected),
+                "Selected": selected and Brief.of(names).of_set(selected),
                 "Proven best": ("yes" if proven else "no (local search)") if chooses else None,
                 "Estimator": getattr(getattr(procedure, "estimator", None), "label", None),
                 **model._setting(cov),
@@ -136,7 +138,7 @@ class Stability(Result):
             shown = self.sets[(self.sets.index < _SETS_SHOWN) | self.sets["selected"]]
             some = f" ({len(shown)} of {len(self.sets):,})" * (len(shown) < len(self.sets))
             brief, moments, title = (
-                Brief(tuple(self.moments.index)),
+                self._brief,
                 self.moments,
                 "How often each moment is used",
             )

@@ -1,13 +1,15 @@
 """Sets of many moments in few words, so that a summary fits one screen."""
 
 import re
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Self
 
 import pandas as pd
 
 from gmmjax.errors import counted
+from gmmjax.models.base import Names
 
 #: Sets are spelt out in full while the names of all the candidates take no more characters than this.
 _LONGEST_IN_FULL = 80
@@ -22,6 +24,12 @@ class Brief:
     """How to print sets of a model's ``moments``."""
 
     moments: tuple[str, ...]
+    #: As ``Names.in_brief``.
+    in_brief: Callable[[Sequence[str]], str | None] = field(default=lambda _: None)
+
+    @classmethod
+    def of(cls, names: Names) -> Self:
+        return cls(names.moments, names.in_brief)
 
     @property
     def is_needed(self) -> bool:
@@ -42,6 +50,8 @@ class Brief:
 
     def of_set(self, members: Sequence[str], room: int = _ROOM_FOR_SET) -> Sequence[str]:
         """The set, or what it leaves out if that is much shorter."""
+        if described := self.in_brief(members):
+            return described
         if not self.is_needed:
             return members
         left_out = _without(self.moments, members)
@@ -52,6 +62,8 @@ class Brief:
 
     def as_changes(self, frame: pd.DataFrame, selected: Sequence[str]) -> pd.DataFrame:
         """The frame with each row's ``moments`` given as their difference from the selected set."""
+        if all(described := [self.in_brief(members) for members in frame["moments"]]):
+            return frame.assign(moments=described).rename(columns={"moments": "specification"})
         if not self.is_needed:
             return frame
         changes = [self._change(selected, members) or "(selected)" for members in frame["moments"]]

@@ -41,7 +41,7 @@ class CriteriaComparison(Result, Mapping[str, Selection]):
         facts = {
             "Proven best": "yes, every set" if all(own.proven for own in self.values()) else "not every set",
             "Estimator": method.estimator.label,
-            **first.fit._model._setting(method.cov),
+            **first._model._setting(method.cov),
         }
         sources: dict[str, list[str]] = {}
         for name, selection in self.items():
@@ -52,6 +52,6 @@ class CriteriaComparison(Result, Mapping[str, Selection]):
             for note, names in sources.items()
         ]
         shown = self.to_frame().drop(columns=["cragg_donald", "j_stat"], errors="ignore")
-        brief = Brief(first.fit._model._names.moments)
+        brief = Brief.of(first._model._names)
         shown["moments"] = [brief.of_set(members, _ROOM_FOR_SET) for members in shown["moments"]]
         return Summary._of("Selections by several criteria", facts, [Table(shown)], notes)

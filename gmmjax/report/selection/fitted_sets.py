@@ -38,7 +38,7 @@ class FittedSets(Result):
     @property
     def included(self) -> pd.DataFrame:
         """Which moments each set holds: a row for each set, and a column for each moment."""
-        return pd.DataFrame(self._fits.included.T, columns=list(self._model.moment_names), copy=True)
+        return pd.DataFrame(self._fits.included.T, columns=list(self._model._names.moments), copy=True)
 
     def to_frame(self) -> pd.DataFrame:
         """A row for each set: ``moments``, ``size``, each estimate and its ``_se``, J, and ``status``."""

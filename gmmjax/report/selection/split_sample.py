@@ -140,7 +140,7 @@ class SplitSampleFit(Result):
         """The split, the chosen set, and the held-out test, confidence sets and estimates."""
         sets, test, method = self._sets(level, grid), self.test(), self.fit._method
         facts = {
-            "Selected": Brief(self.fit._model._names.moments).of_set(self.selected),
+            "Selected": Brief.of(self.selection._model._names).of_set(self.selected),
             "Proven best": self.selection._proof,
             "Estimator": method.estimator.label,
             "Covariance": method.cov.label,
@@ -153,7 +153,8 @@ class SplitSampleFit(Result):
         }
         facts |= {f"{100 * level:g}% set for {found.param}": found._outcome for found in sets}
         tables: list[Table] = [
-            replace(self.fit._table(level), title="Ordinary estimates on the held-out part")
+            replace(self.fit._table(level), title="Ordinary estimates on the held-out part"),
+            *self.fit._direct_tables(level),
         ]
         advice = "" if sets else _NEEDS_GRID + _OR_HOMOSKEDASTIC * self._is_linear
         notes = [_EMPTY * any(found.is_empty for found in sets), advice, *self.notes]
@@ -194,5 +195,5 @@ class SplitSampleFit(Result):
         return [self.conf_set(level, param=name, grid=grid) for name in names]
 
     def _size(self, fit: Fit) -> str:
-        clusters = f" in {counted(fit._model._layout.n_clusters, 'cluster')}"
+        clusters = f" in {counted(fit._model._layout.n_clusters, fit._model._cluster_noun)}"
         return counted(fit.nobs, "row") + clusters * (self.by == "clusters")

@@ -29,7 +29,7 @@ def verdicts(criterion: Criterion, found: Searched, names: Names) -> list[str]:
     choice = found.judged.choice
     if criterion._after is not None and found.earlier is not None:
         survivors = names.of_mask(found.earlier.judged.choice.fit.included)
-        notes += [f"{criterion._after.label} kept {quoted(survivors, most=40)} for the second search."]
+        notes += [f"{criterion._after.label} kept {_in_words(survivors, names, 40)} for the second search."]
         notes += verdicts(criterion._after, found.earlier, names)
     if "screened_out" in choice.facts:
         notes.append(_screen(choice.facts, names))
@@ -141,8 +141,9 @@ def _unreliable(found: Searched, names: Names) -> str:
     if not gaps.size or not gaps.max() > _CLEARLY_DIFFERENT:
         return ""
     parameter, rival = np.unravel_index(gaps.argmax(), gaps.shape)
+    other = _in_words(names.of_mask(fits.included[:, close][:, rival]), names)
     return (
-        f"The selection is unreliable: the set of {quoted(names.of_mask(fits.included[:, close][:, rival]))} "
+        f"The selection is unreliable: the set of {other} "
         f"scores nearly as well, but estimates {names.params[parameter]!r} at "
         f"{fits.params[:, close][parameter, rival]:.4g} instead of {winner.params[parameter]:.4g}."
     )
@@ -162,3 +163,7 @@ def _assumed_valid(found: Searched) -> str:
             ".",
         )
     return note
+
+
+def _in_words(moments: tuple[str, ...], names: Names, most: int = 12) -> str:
+    return quoted([brief] if (brief := names.in_brief(moments)) else moments, most)
