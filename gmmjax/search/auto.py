@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from gmmjax.choices.covariances import Robust
 from gmmjax.criteria.base import Context, Criterion
 from gmmjax.engine.records import SetFit, Status, take_sets
 from gmmjax.engine.runtime.tuning import Tuning
@@ -14,6 +15,7 @@ from gmmjax.search.exhaustive.on_host import fits_every_set
 from gmmjax.search.exhaustive.planning import can_enumerate, seconds_compiled, seconds_in_numpy
 from gmmjax.search.exhaustive.search import Exhaustive
 from gmmjax.search.local.search import Local
+from gmmjax.search.pruned.bounds.weight import Weight
 from gmmjax.search.pruned.coverage import obstacle
 from gmmjax.search.pruned.prove import Effort
 from gmmjax.search.pruned.search import check_budget, pruned_finalists
@@ -25,7 +27,7 @@ _TRIAL_SHARE = 0.5
 _SHORTEST_PROOF = 0.03
 #: At most so many of the smallest sets are fitted, to see that none fails.
 _MOST_SMALLEST = 2**13
-#: Below this eigenvalue of the instruments' correlations, rounding could make some subset singular.
+#: Below this eigenvalue of the standardised moments' covariance, rounding could make some subset singular.
 _WELL_CONDITIONED = 1e-7
 
 
@@ -111,6 +113,10 @@ def _no_set_fails(scoring: Scoring) -> bool:
     inside = np.append(space.union, np.ones(problem.n_retained, bool))
     if (smallest := space.minimal(_MOST_SMALLEST)) is None:
         return False
-    if not np.linalg.eigvalsh(problem.zz[np.ix_(inside, inside)])[0] > _WELL_CONDITIONED:
+    matrices = [problem.zz]
+    if not (problem.method.is_k_class or isinstance(problem.method.cov, Robust)):
+        # Such an S may be positive definite at the largest set's estimate, and not at another's.
+        matrices.append(Weight.of(problem).floor)
+    if not all(np.linalg.eigvalsh(one[np.ix_(inside, inside)])[0] > _WELL_CONDITIONED for one in matrices):
         return False
     return all((scoring.fits(masks).status == Status.OK).all() for masks in (smallest, space.union[:, None]))

@@ -74,6 +74,17 @@ def test_it_enumerates_where_pruning_would_not_give_the_same(cause, monkeypatch)
     assert_same(found, enumerated(data.model(), "rmsc", None, **options))
 
 
+def test_it_enumerates_if_a_two_way_covariance_may_fail_for_some_set(monkeypatch):
+    monkeypatch.setattr("gmmjax.search.auto._TRIAL_SHARE", 100)
+    rng, rows = np.random.default_rng(0), np.arange(600)
+    z, (u, v) = rng.normal(size=(600, K)), rng.normal(size=(2, 600))
+    x = z @ rng.normal(size=K) / 8 + v
+    model = gj.LinearIV(x + u + v, x, z, clusters=[rows // 20, rows % 20])
+    found = gj.select(model, "gmm_bic", cov="cluster")
+    assert found.search == "exhaustive"
+    assert_same(found, enumerated(model, "gmm_bic", None, cov="cluster"))
+
+
 @pytest.mark.parametrize("criterion", ["rmsc", "gmm_bic"])
 @pytest.mark.usefixtures("nothing_compiles")
 def test_a_printed_selection_among_22_waits_for_no_compiler(criterion):
