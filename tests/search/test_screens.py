@@ -63,7 +63,8 @@ def test_the_unrolled_weighted_engine_on_a_few_of_the_subsets():
 
 @pytest.mark.slow
 @pytest.mark.usefixtures("screened")
-def test_many_regressors_take_their_weights_from_the_rows():
+def test_many_regressors_take_their_weights_from_the_rows(monkeypatch):
+    monkeypatch.setattr("gmmjax.engine.linear.moment_covariance._SMALL_TENSOR", 0)
     data = plain.sample(7, p=4, n=40)
     assert type(data.model()._problem(gj.Estimate()._method).s).__name__ == "RowCovariance"
     assert_as_plain(data, plain.subsets(7, 4), cov=gj.Robust())

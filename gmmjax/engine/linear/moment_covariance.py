@@ -8,6 +8,9 @@ import numpy as np
 from gmmjax.engine.arrays import Array, namespace
 from gmmjax.engine.covariance.base import LongRun
 
+#: On the host a tensor of so few entries is always kept, since it lets a search run without compiling.
+_SMALL_TENSOR = 2**16
+
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
@@ -57,9 +60,9 @@ def moment_covariance(z: Array, w: Array, long_run: LongRun) -> MomentCovariance
     """The one pass over the rows."""
     (n, k), order = z.shape, w.shape[1]
     first, second = np.triu_indices(order)
-    if order > 3 and len(first) * k * k > n * (k + order):
-        return RowCovariance(z, w, long_run)
     xp = namespace(z, w)
+    if order > 3 and len(first) * k * k > max(n * (k + order), _SMALL_TENSOR * (xp is np)):
+        return RowCovariance(z, w, long_run)
     blocks = long_run((w[:, :, None] * z[:, None]).reshape(n, -1)).reshape(order, k, order, k)
     chosen = blocks.transpose(0, 2, 1, 3)[first, second]
     return TensorCovariance(
