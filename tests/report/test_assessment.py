@@ -66,7 +66,7 @@ def test_candidates_that_fill_the_rows_have_no_f():
 def test_a_winner_that_fails_its_j_test_gets_a_note():
     """GMM-BIC's bonus grows with n, so in a large sample it keeps a set that a 5% test rejects."""
     selection = gj.select(draw(np.ones(6), 0.025 * np.array([1, -1] * 3), n=5000), "gmm_bic")
-    assert selection.fit.j_stat.pval < 0.01
+    assert selection.fit.j_stat.pval < 0.05
     assert warns(selection, f"{REJECTED} (p = {selection.fit.j_stat.pval:.2g})")
 
 
