@@ -24,6 +24,15 @@ def test_each_row_is_that_instruments_fit_and_the_chosen_are_marked(card_model):
     assert f"{gj.fit(card_model, ['nearc2']).params['educ']:.3g}" in axes.texts[0].get_text()
 
 
+def test_with_left_out_controls_the_other_instruments_are_controls():
+    data = plain.sample(4)
+    model = gj.LinearIV(data.y, data.x, data.z, data.controls, left_out="controls")
+    axes = gj.select(model, "gmm_bic").plot(kind="instruments").axes[0]
+    drawn = [line.get_xdata()[0] for line in axes.lines if line.get_marker() == "o"]
+    on_y, on_x = np.linalg.lstsq(np.hstack([data.z, data.controls]), np.column_stack([data.y, data.x]))[0].T
+    np.testing.assert_allclose(drawn, np.sort(on_y[:4] / on_x[:4]))
+
+
 @pytest.mark.parametrize(
     ("options", "message"),
     [
