@@ -154,7 +154,7 @@ def test_sensitivity_follows_the_choice_at_every_scale(selection):
     )
     lower = found.to_frame(found.breakdown * np.append(np.linspace(0, 0.999, 50), 1))["lower"].to_numpy()
     assert (lower[:-1] > 0).all()
-    assert lower[-1] == pytest.approx(0, abs=1e-9)
+    assert lower[-1] == 0
     assert f"{found.breakdown:.4g} times" in found.summary()
     assert f"{found.breakdown:.3g}" in selection.plot().axes[0].get_title("right")
 

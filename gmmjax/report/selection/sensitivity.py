@@ -168,7 +168,11 @@ class Sensitivity(Result):
             for scale, one in zip(values, chosen, strict=True)
         ]
         columns = ["scale", "moments", "estimate", "std_error", "worst_bias", "lower", "upper"]
-        return pd.DataFrame(rows, columns=columns)
+        frame = pd.DataFrame(rows, columns=columns)
+        # At the breakdown scale one limit is 0 but for rounding.
+        limits = frame[["lower", "upper"]]
+        frame[limits.columns] = limits.mask(limits.abs().lt(1e-10 * frame["std_error"], axis=0), 0.0)
+        return frame
 
     def summary(self) -> Summary:
         """The scale at which the interval first reaches 0, and each set from the scale at which it wins."""
