@@ -12,6 +12,7 @@ STORAGE = {
     "double": lambda data: data,
     "single": lambda data: data.astype("float32"),
     "widened": lambda data: data.astype("float32").astype(float),
+    "15 digits": lambda data: data.astype("float32").map(lambda value: float(f"{value:.15g}")),
     "exported": lambda data: pd.read_csv(
         io.StringIO(data.astype("float32").to_csv(float_format="%.8g")), float_precision="round_trip"
     ),

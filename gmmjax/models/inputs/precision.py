@@ -31,10 +31,15 @@ def was_single(values: np.ndarray) -> bool:
     if is_whole.all() or np.ptp(sample) < 100 * SINGLE * np.abs(sample).max():
         return False
 
-    def fits(digits: int) -> bool:
-        return all(float(f"{value:.{digits}g}") == value for value in sample.tolist())
+    def prints_as_sample(source: np.ndarray, digits: int) -> bool:
+        return all(
+            float(f"{a:.{digits}g}") == b for a, b in zip(source.tolist(), sample.tolist(), strict=True)
+        )
 
-    return fits(9) and not fits(6)
+    # Text holds a single's own 7 to 9 digits, or those of its widened value cut short, as by Excel.
+    if prints_as_sample(sample, 9):
+        return not prints_as_sample(sample, 6)
+    return any(prints_as_sample(single, digits) for digits in range(10, 17))
 
 
 def relative_errors(blocks: Sequence[NamedColumns], frame: pd.DataFrame | None = None) -> dict[str, float]:
