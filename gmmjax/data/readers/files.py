@@ -63,7 +63,8 @@ def opened(path: str | os.PathLike[str]) -> Iterator[OpenFile]:
         with blaming("compressed file"):
             if (packed := _packed_contents(file, limits.allowance(size_on_disk))) is not None:
                 unpacked = stack.enter_context(tempfile.SpooledTemporaryFile(max_size=_IN_MEMORY))
-                _unpack(file, size_on_disk, stack.enter_context(packed), unpacked)
+                with packed:
+                    _unpack(file, size_on_disk, packed, unpacked)
                 file = unpacked
         yield OpenFile(file, _size(file), size_on_disk)
 

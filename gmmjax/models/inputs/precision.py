@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import pandas as pd
 
+from gmmjax.engine.arrays import Array
 from gmmjax.models.inputs.collinearity import triangle_of
 from gmmjax.models.inputs.columns import NamedColumns
 
@@ -96,7 +97,7 @@ def restore_dependence(controls: NamedColumns, block: NamedColumns, errors: Mapp
             triangle = qr_delete(np.eye(len(triangle)), triangle, at, which="col")[1]
 
 
-def _is_far_from_dependent(controls: np.ndarray, block: np.ndarray, noise: np.ndarray) -> bool:
+def _is_far_from_dependent(controls: Array, block: Array, noise: np.ndarray) -> bool:
     """Cross-products are much quicker than QR, and settle all but nearly collinear data."""
     cross = controls.T @ block
     gram = np.block([[controls.T @ controls, cross], [cross.T, block.T @ block]])
