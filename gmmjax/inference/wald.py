@@ -12,8 +12,9 @@ from gmmjax.choices.user_code import explained
 from gmmjax.choices.validation import probability
 from gmmjax.engine.arrays import Array, in_float64
 from gmmjax.engine.covariance.law import Law
-from gmmjax.errors import InputError, counted, quoted, unknown_name
+from gmmjax.errors import InputError, quoted
 from gmmjax.inference.hypothesis import HypothesisTest, judged_test, undefined_test
+from gmmjax.inference.restrictions import read_restrictions
 from gmmjax.models.base import Estimates
 
 
@@ -29,7 +30,7 @@ def coefficient_table(
 
 
 def wald_test(estimates: Estimates, names: Sequence[str], restrictions: Any, value: Any) -> HypothesisTest:
-    matrix, target = _restrictions(restrictions, value, names)
+    matrix, target = read_restrictions(restrictions, value, names)
     count = len(matrix)
     null = ", ".join(_in_words(row, goal, names) for row, goal in zip(matrix, target, strict=True))
     if matrix[:, np.isnan(np.diag(estimates.cov))].any():
@@ -71,54 +72,6 @@ def delta_method(estimates: Estimates, function: Callable[[Array], Any], level: 
             f"{quoted(np.array(labels)[~finite])} or its derivative is not finite at the estimate."
         )
     return coefficient_table(labels, values, jacobian @ estimates.cov @ jacobian.T, estimates.wald_law, level)
-
-
-def _restrictions(given: Any, value: Any, names: Sequence[str]) -> tuple[np.ndarray, np.ndarray]:
-    """R and r of R theta = r."""
-    if isinstance(given, Mapping):
-        if value is not None:
-            raise InputError("A dict of restrictions holds its own values. Leave value out.")
-        given, value = list(given), list(given.values())
-    given = [given] if isinstance(given, str) else given
-    if np.ndim(given) == 1 and len(given) and all(isinstance(item, str) for item in given):
-        parsed = [_equations(text, names) for text in given]
-        matrix, offset = (np.concatenate(parts) for parts in zip(*parsed, strict=True))
-    else:
-        if isinstance(given, pd.DataFrame):
-            for name in set(given.columns) - set(names):
-                raise unknown_name("parameter", name, names)
-            given = given.reindex(columns=list(names), fill_value=0)
-        matrix = np.atleast_2d(np.asarray(given, dtype=float))
-        offset = np.zeros(len(matrix))
-    if matrix.shape[1:] != (len(names),) or not matrix.size or not np.isfinite(matrix).all():
-        raise InputError(
-            f"A restriction matrix needs a finite column for each of {quoted(names)}; its shape is "
-            f"{matrix.shape}."
-        )
-    target = np.ravel(np.asarray(0 if value is None else value, dtype=float))
-    if len(target) not in (1, len(matrix)) or not np.isfinite(target).all():
-        raise InputError(
-            f"value must hold one finite number, or one for each of {counted(len(matrix), 'restriction')}."
-        )
-    return matrix, offset + target
-
-
-def _equations(text: str, names: Sequence[str]) -> tuple[np.ndarray, np.ndarray]:
-    if text in names:
-        return np.array([[float(name == text) for name in names]]), np.zeros(1)
-    from formulaic.errors import FormulaicError
-    from formulaic.utils.constraints import LinearConstraints
-
-    try:
-        parsed = LinearConstraints.from_spec(text, list(names))
-    except KeyError as error:
-        raise unknown_name("parameter", error.args[0], names) from None
-    except (FormulaicError, RuntimeError, ValueError, SyntaxError, ZeroDivisionError):
-        raise InputError(
-            f"Cannot read the restriction {text!r}. Write linear equations such as 'a = 0' or 'a + 2 * b = "
-            "1', with backticks round a name that has spaces or brackets."
-        ) from None
-    return parsed.constraint_matrix, parsed.constraint_values
 
 
 def _in_words(row: np.ndarray, target: float, names: Sequence[str]) -> str:
