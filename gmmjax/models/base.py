@@ -12,6 +12,7 @@ from gmmjax.choices.covariances import Covariance
 from gmmjax.choices.method import Method
 from gmmjax.choices.sets import Sets
 from gmmjax.engine.arrays import Array
+from gmmjax.engine.averaging.valid_and_full import Doubtful
 from gmmjax.engine.covariance.base import LongRun
 from gmmjax.engine.covariance.law import Law
 from gmmjax.engine.covariance.layout import Layout
@@ -150,6 +151,20 @@ class Model:
     def _problem(self, method: Method) -> Problem:
         """The statistics that the engines need. Raises ``InputError`` for a method that does not apply."""
         raise NotImplementedError
+
+    def _with_controls(self, problem: Problem, means: np.ndarray) -> np.ndarray:
+        """All the coefficients of an average over sets, from the ``means`` of what their fits gave."""
+        return means
+
+    def _to_instruments(self, method: Method) -> Array | None:
+        """The user's moments as combinations of the problem's, if the two differ by more than a scale."""
+        return None
+
+    def _in_ingredients(
+        self, valid: Positions, method: Method
+    ) -> "tuple[Model, np.ndarray, Doubtful] | None":
+        """A model whose problem gives this one's fits, with the valid mask and the doubtful moments in it."""
+        return None
 
     def _fit_one_set(self, mask: np.ndarray, method: Method) -> Estimates:
         """``_estimates``, without what every model adds to it."""

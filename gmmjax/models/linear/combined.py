@@ -97,8 +97,9 @@ class CombinedIV(LinearIV):
         taken = {name: getattr(base, name) for name in ("_layout", "_effects", "_n_absorbed", "_n_nested")}
         return self._replaced(_base=base, **taken)
 
-    def _in_ingredients(self, valid: Positions, method: Method) -> tuple[np.ndarray, Doubtful] | None:
-        """The valid mask and the doubtful moments in the base model's problem, if it gives our fits."""
+    def _in_ingredients(
+        self, valid: Positions, method: Method
+    ) -> tuple[LinearIV, np.ndarray, Doubtful] | None:
         own_statistics = self._covariance(method.cov).needs_pilot
         if (
             max(valid) >= len(self._kept)
@@ -111,9 +112,9 @@ class CombinedIV(LinearIV):
         positions = np.array([*([position] * width for position in plain), *self._terms])
         loadings = xp.vstack([np.eye(width)[[0] * len(plain)], self._loadings])
         # The problem's instruments have a mean square of 1, once the controls are taken out.
-        scale = xp.diagonal(self._base._standardized(method).to_instruments, len(self._names.controls))
+        scale = xp.diagonal(self._base._to_instruments(method), len(self._names.controls))
         mask = mask_of([self._kept[i] for i in valid], len(self._base.moment_names))
-        return mask, Doubtful(positions, loadings * scale[positions])
+        return self._base, mask, Doubtful(positions, loadings * scale[positions])
 
 
 def _numbers(weights: list[list[Any]]) -> Array:

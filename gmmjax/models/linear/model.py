@@ -12,6 +12,7 @@ from gmmjax.choices.estimators import first_weight_of
 from gmmjax.choices.method import Method
 from gmmjax.choices.validation import one_of
 from gmmjax.engine.arrays import Array, is_traced, namespace
+from gmmjax.engine.averaging.controls import all_averaged
 from gmmjax.engine.covariance.base import LongRun
 from gmmjax.engine.covariance.layout import Layout
 from gmmjax.engine.covariance.repeated import Repeated
@@ -25,6 +26,7 @@ from gmmjax.engine.linear.standardize import (
     standardize,
 )
 from gmmjax.engine.linear.weighted import LinearProblem
+from gmmjax.engine.problem import Problem
 from gmmjax.errors import InputError, counted
 from gmmjax.models.base import Estimates, Model
 from gmmjax.models.inputs.absorb import degrees_of_freedom, nested_degrees
@@ -260,6 +262,16 @@ class LinearIV(Model):
         if self._left_out == "controls":
             rows, kind = dual_rows(rows, self.nobs), DualProblem
         return kind.of(rows, method, long_run, model._first_covariance(method, rows))
+
+    def _with_controls(self, problem: Problem, means: np.ndarray) -> np.ndarray:
+        if len(self._names.controls) == problem.n_retained:
+            return means
+        model = self._condensed(problem.method)
+        rows = model._standardized(problem.method)
+        return all_averaged(cast(LinearProblem, problem), rows, model._long_run(problem.method, rows), means)
+
+    def _to_instruments(self, method: Method) -> Array:
+        return self._standardized(method).to_instruments
 
     def _on_set(self, mask: np.ndarray, method: Method) -> tuple[Model, np.ndarray, Method]:
         if self._left_out == "dropped":

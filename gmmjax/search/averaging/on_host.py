@@ -9,7 +9,7 @@ import numpy as np
 from gmmjax.choices.compute import Compute
 from gmmjax.criteria.base import Context, Criterion
 from gmmjax.engine.arrays import Array
-from gmmjax.engine.averaging.controls import all_averaged, moves_controls, with_control_terms
+from gmmjax.engine.averaging.controls import moves_controls, with_control_terms
 from gmmjax.engine.averaging.weighted_sums import WeightedSums
 from gmmjax.engine.linear.weighted import LinearProblem
 from gmmjax.engine.problem import Problem
@@ -19,7 +19,6 @@ from gmmjax.engine.runtime.tuning import Tuning
 from gmmjax.engine.subsets.plan import Plan
 from gmmjax.engine.subsets.space import Space
 from gmmjax.models.base import Model, Names
-from gmmjax.models.linear.model import LinearIV
 from gmmjax.progress import tracked
 from gmmjax.search.averaging.weighted import Pooling
 from gmmjax.search.exhaustive.on_host import shares_of
@@ -62,11 +61,7 @@ def pooled(
 
     with np.errstate(invalid="ignore"):
         means = sums.values / sums.total
-    if not partialled:
-        return Pooled(sums, means)
-    model = cast(LinearIV, model)._condensed(request.method)
-    rows = model._standardized(request.method)
-    return Pooled(sums, np.asarray(all_averaged(linear, rows, model._long_run(request.method, rows), means)))
+    return Pooled(sums, np.asarray(model._with_controls(problem, means)))
 
 
 @dataclass(frozen=True)

@@ -18,8 +18,6 @@ from gmmjax.engine.runtime.tuning import Tuning
 from gmmjax.engine.subsets.space import Positions, mask_of
 from gmmjax.errors import EstimationError
 from gmmjax.models.base import Model
-from gmmjax.models.linear.combined import CombinedIV
-from gmmjax.models.linear.model import LinearIV
 
 
 @dataclass(frozen=True)
@@ -43,8 +41,9 @@ def valid_and_full_in_study(
 ) -> ValidAndFull:
     """The pair inside a study; ``problem`` gives the model's statistics, if they are needed."""
     valid, root = weights._positions(model._names), weights._loss_root(model._names)
-    if isinstance(model, CombinedIV) and (parts := model._in_ingredients(valid, method)):
-        pair = fit_valid_and_full(_inputs(model._base, model._base._problem(method), root), *parts, tuning)
+    if ingredients := model._in_ingredients(valid, method):
+        base, mask, doubtful = ingredients
+        pair = fit_valid_and_full(_inputs(base, base._problem(method), root), mask, doubtful, tuning)
     else:
         pair = _ValidAndFullKernel(valid)(_inputs(model, problem(method), root))
     return pair._replace(
@@ -74,8 +73,8 @@ def valid_and_full_on_host(model: Model, weights: ValidFullWeights, method: Meth
 
 
 def _inputs(model: Model, problem: Problem, root: Array) -> AveragingInputs:
-    if isinstance(model, LinearIV) and first_weight_of(problem.method.estimator) == "identity":
-        return AveragingInputs(problem, root, model._standardized(problem.method).to_instruments)
+    if first_weight_of(problem.method.estimator) == "identity":
+        return AveragingInputs(problem, root, model._to_instruments(problem.method))
     return AveragingInputs(problem, root)
 
 
