@@ -126,3 +126,10 @@ gj.select(model, lambda fit: fit.j_stat - fit.size)
     assert b"cache_misses" in first
     assert b"cache_hits" in second
     assert b"cache_misses" not in second
+
+
+def test_a_winner_that_fills_the_rows_gets_its_own_note():
+    rng = np.random.default_rng(0)
+    model = gj.LinearIV(*rng.normal(size=(2, 6)), rng.normal(size=(6, 9)))
+    notes = gj.select(model, "gmm_aic", cov="homoskedastic").notes
+    assert any("as large as the rows allow" in note for note in notes)

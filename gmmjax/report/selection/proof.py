@@ -54,7 +54,7 @@ def proven_rows(found: Searched, rows: np.ndarray) -> np.ndarray:
     return earlier & (order - _ROUNDING * np.abs(order) <= found.finalists.bound)
 
 
-def size_note(space: Space, size: int, room: int | None = None) -> str:
+def size_note(space: Space, size: int, room: int | None) -> str:
     """A warning if the winner is as large as ``max_size``, or the ``room`` in the rows, lets it be."""
     if space.listed is not None or size > space.max_size or size == space.union.sum():
         return ""

@@ -25,7 +25,7 @@ from gmmjax.report.selection.sensitivity import Sensitivity, bias_aware_set, bia
 from gmmjax.report.selection.set_frames import failure_note
 from gmmjax.report.selection.verdicts import IGNORES_SELECTION, require_focus, spoiled_by_dropped, verdicts
 from gmmjax.report.summary import Result, Summary, Table
-from gmmjax.search.request import Request
+from gmmjax.search.request import Request, room_in
 from gmmjax.search.stages import Searched
 
 #: A summary of many moments leaves out the controls' estimates if there are more than this.
@@ -113,7 +113,7 @@ class Selection(Result):
             proof.note(float(choice.score)),
             *model._notes(method.cov),
             failure_note(failures, complete),
-            size_note(request.space, int(choice.fit.size)),
+            size_note(request.space, int(choice.fit.size), room_in(model)),
             *verdicts(criterion, found, names),
             spoiled_by_dropped(model, criterion, request, found),
             *assessment.warnings,
