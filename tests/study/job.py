@@ -28,7 +28,9 @@ def search(compute):
     rng = np.random.default_rng(0)
     z, (v, e) = rng.normal(size=(200, 12)), rng.normal(size=(2, 200))
     x = z @ np.linspace(0, 0.3, 12) + v
-    found = gj.select(gj.LinearIV(x + v + e, x, z), "rmsc", cov="homoskedastic", compute=compute)
+    found = gj.select(
+        gj.LinearIV(x + v + e, x, z), "rmsc", cov="homoskedastic", search="exhaustive", compute=compute
+    )
     return {"selected": np.array(found.selected), "scores": found.ranking["score"].to_numpy()}
 
 

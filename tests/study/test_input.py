@@ -37,7 +37,10 @@ MISTAKES = [
     ({"procedures": gj.Custom(lambda model: gj.select(model, "rmsc"))}, "needs real data"),
     ({"measures": lambda outcomes: {"all": jnp.ones(2)}}, "one number for each name"),
     ({"measures": lambda outcomes: {"failures": 1}}, "cannot be named 'failures'"),
-    ({"draw": gj.GaussianIV(99, np.ones(40)), "procedures": gj.Select("rmsc")}, r"2\^30"),
+    (
+        {"draw": gj.GaussianIV(99, np.ones(40)), "procedures": gj.Select("rmsc", search="exhaustive")},
+        r"2\^30",
+    ),
     ({"reps": 0}, "reps must be a whole number"),
     ({"seed": -1}, "seed must be a whole number"),
     ({"compute": "float32"}, "gmmjax.Compute"),
