@@ -15,6 +15,7 @@ from .choices.covariances import Homoskedastic as Homoskedastic
 from .choices.covariances import Robust as Robust
 from .choices.estimators import CUE as CUE
 from .choices.estimators import LIML as LIML
+from .choices.estimators import OLS as OLS
 from .choices.estimators import Iterated as Iterated
 from .choices.estimators import OneStep as OneStep
 from .choices.estimators import TwoSLS as TwoSLS

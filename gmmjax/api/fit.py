@@ -6,16 +6,17 @@ from typing import cast
 import numpy as np
 
 from gmmjax.choices.covariances import Covariance
-from gmmjax.choices.estimators import Estimator
+from gmmjax.choices.estimators import OLS, Estimator, OwnInstruments, as_estimator
 from gmmjax.choices.method import Method
 from gmmjax.choices.validation import name_tuple
 from gmmjax.engine.arrays import is_traced
-from gmmjax.errors import InputError
+from gmmjax.errors import InputError, Option
 from gmmjax.models.base import Model, as_model
 from gmmjax.models.linear.fit import CollinearInstrumentsError
 from gmmjax.models.linear.model import LinearIV, on_host
 from gmmjax.models.linear.redundant import independent_instruments
 from gmmjax.report.fit.lookup import fit_of
+from gmmjax.report.fit.ols import OLSFit
 from gmmjax.report.fit.result import Fit
 
 
@@ -40,8 +41,8 @@ def fit(
         earlier ones span. A formula term such as ``"C(region)"`` names all its columns. Controls are always
         used, and so are the model's rows.
     estimator
-        ``"2sls"``, ``"liml"``, ``"fuller"``, ``"one_step"``, ``"two_step"``, ``"iterated"``, ``"cue"``, or an
-        object such as ``TwoSLS(small_sample=True)``.
+        ``"2sls"``, ``"liml"``, ``"fuller"``, ``"one_step"``, ``"two_step"``, ``"iterated"``, ``"cue"``,
+        ``"ols"``, or an object such as ``TwoSLS(small_sample=True)``.
     cov
         ``"homoskedastic"``, ``"robust"``, ``"cluster"``, ``"hac"``, or an object like ``HAC(bandwidth=5)``.
 
@@ -60,9 +61,15 @@ def fit(
     >>> print(f"{result.params['educ']:.4f} ({result.std_errors['educ']:.4f})")
     0.0804 (0.0216)
     """
-    model, method = as_model(model), Method.of(estimator, cov)
+    model, estimator = as_model(model), as_estimator(estimator)
     if is_traced(model):
         raise InputError("fit needs real data. Inside a study, use the procedure Estimate(...).")
+    if isinstance(estimator, OLS):
+        if moments is not None:
+            raise InputError("OLS uses no instruments. Leave ", Option("moments", bare=True), " out.")
+        method = Method.of(OwnInstruments(estimator.small_sample), cov)
+        return OLSFit._of(model._for_ols(), np.ones(len(model._names.params), bool), method)
+    method = Method.of(estimator, cov)
     mask = np.arange(len(model._names.moments)) < len(model.moment_names)
     if moments is not None:
         mask = np.isin(np.arange(len(mask)), model._names.positions(name_tuple(moments)))

@@ -56,6 +56,30 @@ class TwoSLS(Estimator):
 
 
 @dataclass(frozen=True)
+class OLS(Estimator):
+    """Ordinary least squares (``"ols"``), for a table's first column. It is for ``fit`` and ``Estimate``.
+
+    It takes a linear model's endogenous regressors as exogenous, and uses the same rows as the other fits.
+
+    Parameters
+    ----------
+    small_sample
+        As for :class:`TwoSLS`.
+    """
+
+    small_sample: bool = False
+
+
+@dataclass(frozen=True)
+class OwnInstruments(TwoSLS):
+    """How OLS is computed: as 2SLS on a model whose regressors are their own instruments."""
+
+    @property
+    def label(self) -> str:
+        return "OLS"
+
+
+@dataclass(frozen=True)
 class LIML(Estimator):
     """Limited-information maximum likelihood (``"liml"``), for linear models.
 
@@ -166,6 +190,7 @@ ESTIMATORS: dict[str, Any] = {
     "two_step": TwoStep,
     "iterated": Iterated,
     "cue": CUE,
+    "ols": OLS,
 }
 
 

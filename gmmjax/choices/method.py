@@ -3,7 +3,17 @@
 from dataclasses import dataclass
 
 from gmmjax.choices.covariances import Covariance, Homoskedastic, as_covariance
-from gmmjax.choices.estimators import CUE, LIML, Estimator, Iterated, TwoStep, as_estimator, first_weight_of
+from gmmjax.choices.estimators import (
+    CUE,
+    LIML,
+    OLS,
+    Estimator,
+    Iterated,
+    TwoStep,
+    as_estimator,
+    first_weight_of,
+)
+from gmmjax.errors import InputError, Option
 
 
 @dataclass(frozen=True)
@@ -14,6 +24,14 @@ class Method:
     cov: Covariance
     #: Keep a linear model's controls as parameters even where partialling them out would be exact.
     keep_controls: bool = False
+
+    def __post_init__(self) -> None:
+        if isinstance(self.estimator, OLS):
+            raise InputError(
+                "OLS uses no instruments, so it has no sets to choose among. ",
+                Option("estimator", "ols"),
+                " is for a single fit.",
+            )
 
     @classmethod
     def of(cls, estimator: Estimator | str, cov: Covariance | str, keep_controls: bool = False) -> "Method":

@@ -11,7 +11,7 @@ import numpy as np
 from gmmjax.choices.covariances import Covariance
 from gmmjax.choices.method import Method
 from gmmjax.choices.sets import Sets
-from gmmjax.engine.arrays import Array
+from gmmjax.engine.arrays import Array, namespace
 from gmmjax.engine.averaging.valid_and_full import Doubtful
 from gmmjax.engine.covariance.base import LongRun
 from gmmjax.engine.covariance.law import Law
@@ -20,6 +20,7 @@ from gmmjax.engine.covariance.lookup import kind_of
 from gmmjax.engine.problem import Problem
 from gmmjax.engine.subsets.space import Positions
 from gmmjax.errors import InputError, Message, Option, unknown_name
+from gmmjax.models.source import Source
 from gmmjax.models.units import wald_law, without_negative_variances
 
 
@@ -46,11 +47,11 @@ class Names:
         """A set in the model's own terms, if it has any that say more than the moments' names."""
         return None
 
-    def structured(self, vector: Array) -> Any:
-        """All the parameters, controls first, as a user's function of them receives them."""
+    def apply(self, function: Callable[[Any], Any], vector: Array) -> Any:
+        """Call a user's function of all the parameters, which ``vector`` holds with the controls first."""
         if self.structure is None:
-            return dict(zip(self.controls + self.params, vector, strict=True))
-        return self.structure.build(vector)
+            return function(dict(zip(self.controls + self.params, vector, strict=True)))
+        return self.structure.apply(function, vector)
 
     def positions(self, names: Iterable[str]) -> Positions:
         """Where the named moments, or groups of moments, stand; in the model's order."""
@@ -97,6 +98,9 @@ class Model:
     inside a study it holds traced arrays, and checks their shapes alone.
     """
 
+    # In a slot, so that it is no part of the pytree.
+    __slots__ = ("__dict__", "__weakref__", "_source")
+    _source: Source | None
     #: The attributes that hold arrays. Every other attribute must be hashable.
     _arrays: ClassVar[tuple[str, ...]] = ("_layout",)
     _names: Names
@@ -213,6 +217,23 @@ class Model:
         """
         raise NotImplementedError
 
+    def _for_ols(self) -> "Model":
+        """The model whose 2SLS is this one's OLS: the regressors are their own instruments."""
+        raise InputError(
+            Option("estimator", "ols"),
+            f" is for a LinearIV, not a {type(self).__name__}. Write the regression as one, or use another "
+            "estimator.",
+        )
+
+    def _user_rows(self) -> Source | None:
+        """``None`` for a model that was not read from real data."""
+        return getattr(self, "_source", None)
+
+    def _source_on(self, rows: Array, layout: Layout) -> Source | None:
+        """The source of ``_resampled``."""
+        source = getattr(self, "_source", None)
+        return source.on_rows(rows) if source and namespace(rows) is np and layout.present is None else None
+
     def _function_calls(self) -> list[tuple[Callable[..., Any], tuple[Any, ...]]]:
         """Each function of the user's that the model holds, with arguments on which it can be traced."""
         return []
@@ -246,6 +267,7 @@ class Model:
     def _replaced(self, **attributes: Any) -> Self:
         copy = object.__new__(type(self))
         vars(copy).update(vars(self), **attributes)
+        copy._source = getattr(self, "_source", None)
         return copy
 
     def _flatten(self) -> tuple[list[Any], tuple[tuple[str, Any], ...]]:

@@ -6,7 +6,7 @@ from typing import Any, Self
 import jax.numpy as jnp
 
 from gmmjax.choices.covariances import as_covariance
-from gmmjax.choices.estimators import as_estimator
+from gmmjax.choices.estimators import OLS, OwnInstruments, as_estimator
 from gmmjax.choices.method import Method
 from gmmjax.choices.sets import Listed, as_sets
 from gmmjax.choices.validation import name_tuple, probability
@@ -14,12 +14,13 @@ from gmmjax.criteria.base import Context, Criterion
 from gmmjax.criteria.lookup import as_criterion
 from gmmjax.engine.arrays import Array
 from gmmjax.engine.records import SetFit
-from gmmjax.inference.interval import Chosen, reported_covariance
+from gmmjax.errors import InputError
+from gmmjax.inference.interval import Chosen, Wald, reported_covariance
 from gmmjax.models.base import Model
 from gmmjax.procedures.base import Outcome, Procedure, Workspace, in_large_samples
 from gmmjax.procedures.intervals import as_intervals
 from gmmjax.search.lookup import as_search
-from gmmjax.search.request import Request, space_of
+from gmmjax.search.request import Request, room_in, space_of
 
 
 @dataclass(frozen=True)
@@ -78,10 +79,15 @@ class Estimate(_Fitting):
         super().__post_init__()
         if self.moments is not None:
             self._settle(moments=name_tuple)
+        if isinstance(self.estimator, OLS) and (self.moments or set(self.intervals) - {Wald()}):
+            raise InputError("OLS uses no instruments, so it takes no moments, and no interval but 'wald'.")
 
     def _run(self, work: Workspace) -> Outcome:
-        names = work.model._names
-        space = space_of(Listed((work.model.moment_names if self.moments is None else self.moments,)), names)
+        if isinstance(self.estimator, OLS):
+            own = Workspace(work.model._for_ols(), (), work.tuning, work.key, work.truth)
+            return replace(self, estimator=OwnInstruments(self.estimator.small_sample))._run(own)
+        names, moments = work.model._names, work.model.moment_names if self.moments is None else self.moments
+        space = space_of(Listed((moments,)), names, room_in(work.model))
         context = Context(work.problem(self._method), names, space)
         return self._outcome(work, context, None, context.full, {})
 

@@ -79,3 +79,25 @@ def test_fits_side_by_side_in_every_form(run, tmp_path):
     assert rows["std_error"].iloc[1] == pytest.approx(0.0216016453, abs=1e-9)
     fits = json.loads((tmp_path / "t.json").read_text())["fits"]
     assert [fit["estimator"] for fit in fits] == ["2SLS", "2SLS", "LIML", "LIML"]
+
+
+def test_ols_is_a_tables_first_column_and_comes_once(run):
+    flags = [
+        "--estimator",
+        "2sls,ols",
+        "--moments",
+        "nearc2",
+        "--moments",
+        "nearc4",
+        "--small-sample",
+        "--json",
+    ]
+    fits = run("fit", "card.csv", FORMULA, *flags).record["fits"]
+    assert [(fit["estimator"], fit["moments"]) for fit in fits] == [
+        ("OLS", []),
+        ("2SLS", ["nearc2"]),
+        ("2SLS", ["nearc4"]),
+    ]
+    expected = gj.fit(gj.LinearIV.from_formula(FORMULA, gj.load_data("card")), estimator=gj.OLS(True))
+    assert fits[0]["std_errors"] == pytest.approx(expected.std_errors.to_dict())
+    assert "OLS uses no instruments" in run("select", "card.csv", FORMULA, "--estimator", "ols").err

@@ -154,7 +154,7 @@ def test_parameters_keep_the_structure_and_order_of_start():
     bounds = {"by_half[1]": (0, 5), "by_half": (0, None)}
     model = gj.NonlinearIV(residuals, frame, INSTRUMENTS, {"scale": 1, "by_half": [2, 3]}, bounds=bounds)
     assert model.param_names == ("scale", "by_half[0]", "by_half[1]")
-    assert jax.tree.map(np.ndarray.tolist, model._names.structured(np.arange(3.0))) == {
+    assert jax.tree.map(np.ndarray.tolist, model._names.apply(dict, np.arange(3.0))) == {
         "scale": 0,
         "by_half": [1, 2],
     }

@@ -36,13 +36,17 @@ def fit(
     Examples:
       gmmjax fit card.dta "lwage ~ exper + [educ ~ nearc2 + nearc4]" --diagnostics
       gmmjax fit card.dta "lwage ~ exper + [educ ~ nearc2 + nearc4]" --clusters age --wald "educ = 0.1"
-      gmmjax fit card.dta "lwage ~ exper + [educ ~ nearc2 + nearc4]" --estimator 2sls,liml --out table.tex
+      gmmjax fit card.dta "lwage ~ exper + [educ ~ nearc2 + nearc4]" --estimator ols,2sls --out table.tex
       gmmjax fit wagepan.csv "lwage ~ lag(lwage, 1) + union" --unit nr --time year --gmm lwage=2:4,union=1:3
     """
     probability("--level", level)
     output.check(data.file)
     sets = [names_in(names) for names in moments] if moments else [None]
-    plans = list(product(sets, estimation.estimators(), errors.covariances(data)))
+    estimators = estimation.estimators()
+    # Beside other estimators OLS comes once, since it uses none of the sets.
+    alone = [one for one in estimators if isinstance(one, gj.OLS) and moments and estimators[1:]]
+    pairs = [*product([None], alone), *product(sets, (one for one in estimators if one not in alone))]
+    plans = [(*pair, cov) for pair, cov in product(pairs, errors.covariances(data))]
     if len(plans) > 1:
         checks.for_one("--moments, --estimator and --cov")
     model = dynamic.model(data)

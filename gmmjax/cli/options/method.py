@@ -15,12 +15,13 @@ _flag = panel("Estimation")
 @dataclass(frozen=True)
 class Estimation:
     estimator: Annotated[
-        list[str] | None, _flag("2sls, liml, fuller, one_step, two_step (default), iterated or cue.", "NAME")
+        list[str] | None,
+        _flag("2sls, liml, fuller, one_step, two_step (default), iterated, cue or ols.", "NAME"),
     ] = None
     small_sample: Annotated[
         bool,
         _flag(
-            "2SLS and LIML: correct for degrees of freedom, and use Student's t.", SWITCH, "--small-sample"
+            "OLS, 2SLS, LIML: correct for degrees of freedom, and use Student's t.", SWITCH, "--small-sample"
         ),
     ] = False
     fuller: Annotated[float | None, _flag("LIML: Fuller's constant.", "A")] = None

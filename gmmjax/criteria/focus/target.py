@@ -42,7 +42,7 @@ class Target:
             return coefficients[known.index(self.given)]
         try:
             with explained("The target"):
-                value = call_user(self.given, names.structured(coefficients))
+                value = names.apply(lambda theta: call_user(self.given, theta), coefficients)
         except KeyError as error:
             raise unknown_name("parameter in the target", error.args[0], known) from error
         if len(leaves := jax.tree.leaves(value)) != 1 or jnp.size(leaves[0]) != 1:

@@ -165,5 +165,8 @@ class _GaussianDraw(LinearIV):
     def _standardized(self, method: Method) -> Standardized:
         return standardize(self._factor if method.homoskedastic else self._columns, self.nobs)
 
+    def _with_own_instruments(self) -> LinearIV:
+        return self._replaced(_factor=self._factor._replace(z=self._factor.x))
+
     def _resampled(self, rows: Array, layout: Layout) -> LinearIV:  # type: ignore[override]
         return LinearIV(*self._columns[:3], left_out=self._left_out)._resampled(rows, layout)

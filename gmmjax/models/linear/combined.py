@@ -17,6 +17,7 @@ from gmmjax.engine.subsets.space import Positions, mask_of
 from gmmjax.errors import InputError, Option, quoted, unknown_name
 from gmmjax.models.linear.checks import check_counts, check_rank
 from gmmjax.models.linear.model import LinearIV
+from gmmjax.models.source import Source
 
 
 class CombinedIV(LinearIV):
@@ -91,6 +92,12 @@ class CombinedIV(LinearIV):
         columns = self._base._columns
         sums = (columns.z[:, np.array(self._terms)] * self._loadings).sum(-1)
         return columns._replace(z=namespace(sums).hstack([columns.z[:, np.array(self._kept, int)], sums]))
+
+    def _user_rows(self) -> Source | None:
+        return self._base._user_rows()
+
+    def _for_ols(self) -> LinearIV:
+        return self._base._for_ols()
 
     def _resampled(self, rows: Array, layout: Layout) -> "CombinedIV":
         base = self._base._resampled(rows, layout)

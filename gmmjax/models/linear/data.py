@@ -31,6 +31,7 @@ from gmmjax.models.inputs.precision import relative_errors, restore_dependence
 from gmmjax.models.inputs.roles import named_column, one_column_each
 from gmmjax.models.linear.checks import LEAST_LEFT, check_counts, check_variation, refuse_constant
 from gmmjax.models.linear.redundant import without_redundant
+from gmmjax.models.source import Source
 
 _PREFIXES = {"y": "y", "endog": "x", "instruments": "z", "exog": "w"}
 
@@ -47,6 +48,7 @@ class LinearData(NamedTuple):
     notes: tuple[str, ...] = ()
     facts: tuple[tuple[str, str], ...] = ()
     closed_gaps: bool = False
+    source: Source | None = None
 
 
 def from_arrays(arrays: Mapping[str, Any], options: Mapping[str, Any]) -> LinearData:
@@ -100,7 +102,8 @@ def from_formula(text: str, data: Any, options: Mapping[str, Any], context: Mapp
     names = _names(design.blocks, design.groups)
     require_centred(design.slopes, LEAST_LEFT)
     droppable = ["Intercept", *design.droppable]
-    return _checked(design.blocks, names, extras, labels, keep, notes + design.notes, frame, droppable)
+    checked = _checked(design.blocks, names, extras, labels, keep, notes + design.notes, frame, droppable)
+    return checked._replace(source=checked.source and replace(checked.source, regressors=design.regressors))
 
 
 def _effects(extras: Mapping[str, Any]) -> list[Any]:
@@ -182,7 +185,7 @@ def _checked(
     for role, series in extras.items():
         notes += label_notes(series) if role not in ("weights", "time") else ()
     layout, time_notes = layout_by_role(extras)
-    scale = np.ones(n)
+    scale, raw_y = np.ones(n), np.array(blocks[0].values[:, 0])
     if "weights" in extras:
         weights = extras["weights"].to_numpy() / extras["weights"].max()
         scale, facts["Weights"] = np.sqrt(weights / weights.mean()), extras["weights"].name
@@ -210,7 +213,10 @@ def _checked(
         refuse_constant("instrument", name)
     closed = "time" not in extras and bool(np.ptp(np.flatnonzero(keep)) >= n)
     notes += time_notes + left_out
-    return LinearData(columns, names, layout, kept, n_absorbed, n_nested, notes, (*facts.items(),), closed)
+    source = Source(labels, raw_y, scale)
+    return LinearData(
+        columns, names, layout, kept, n_absorbed, n_nested, notes, (*facts.items(),), closed, source
+    )
 
 
 def _lengths(blocks: Sequence[NamedColumns]) -> np.ndarray:

@@ -6,6 +6,7 @@ from typing import Any, Self, cast
 
 import jax
 import numpy as np
+import pandas as pd
 
 from gmmjax.choices.covariances import Covariance
 from gmmjax.choices.estimators import first_weight_of
@@ -43,6 +44,7 @@ from gmmjax.models.linear.long_regression import (
     require_independent,
     require_room,
 )
+from gmmjax.models.source import Source
 
 _AS_CONTROLS = ("Left out", "kept as controls")
 
@@ -170,7 +172,7 @@ class LinearIV(Model):
         self._columns, self._layout, self._effects = data.columns, data.layout, data.effects
         self._names, self.notes = data.names, data.notes
         self._n_absorbed, self._n_nested, self._facts = data.n_absorbed, data.n_nested, data.facts
-        self._closed_gaps = data.closed_gaps
+        self._closed_gaps, self._source = data.closed_gaps, data.source
 
     def _leave_out(self, left_out: str) -> None:
         one_of("value of left_out", left_out, LEFT_OUT)
@@ -219,6 +221,24 @@ class LinearIV(Model):
             parts.append(counted(self._layout.n_clusters, "cluster"))
             parts[-1] += f" by {second[0].n_clusters:,}" if second else ""
         return "\n".join([f"LinearIV({', '.join(parts)})", *self.notes])
+
+    def _user_rows(self) -> Source | None:
+        source = super()._user_rows()
+        is_plain = (
+            self._effects is None and "Weights" not in dict(self._facts) and self._layout.present is None
+        )
+        if source is None and is_plain:
+            return Source(pd.RangeIndex(int(self.nobs)), np.asarray(self.y, float), np.ones(int(self.nobs)))
+        return source
+
+    def _for_ols(self) -> "LinearIV":
+        model = self._with_own_instruments()
+        model._names = replace(self._names, moments=self._names.params, groups=())
+        model._left_out, model._facts = "dropped", tuple(fact for fact in self._facts if fact != _AS_CONTROLS)
+        return model
+
+    def _with_own_instruments(self) -> "LinearIV":
+        return self._replaced(_columns=self._columns._replace(z=self._columns.x))
 
     def _condensed(self, method: Method, by_regressors: bool = False) -> "LinearIV":
         """The model on fewer rows that give the same statistics under this method, if there are such."""
@@ -295,10 +315,8 @@ class LinearIV(Model):
     def _fit_inputs(self, method: Method, by_regressors: bool = True) -> FitInputs:
         """What the host's fit of any set starts from. ``by_regressors``: X may become an instrument."""
         model = self._condensed(method, by_regressors)
-        rows, y_size = (
-            model._standardized(method),
-            float(np.linalg.norm(self._columns.y) / np.sqrt(self.nobs)),
-        )
+        rows = model._standardized(method)
+        y_size = float(np.linalg.norm(self._columns.y) / np.sqrt(self.nobs))
         first = model._first_covariance(method, rows)
         return FitInputs(rows, model._long_run(method, rows), self._names, y_size, first)
 
@@ -310,6 +328,7 @@ class LinearIV(Model):
         present = np.ones(len(rows)) if layout.present is None else layout.present
         values = xp.column_stack(self._columns)[rows] * present[:, None]
         model = self._replaced(_layout=layout)
+        model._source = self._source_on(rows, layout)
         if self._effects is not None:
             # Means taken over the whole sample would carry the other rows into these.
             model._effects = self._effects.on_rows(rows, present)
@@ -330,6 +349,7 @@ def on_host(model: LinearIV) -> LinearIV:
     plain = object.__new__(LinearIV)
     vars(plain).update({name: value for name, value in vars(model).items() if hasattr(LinearIV, name)})
     plain._columns = Columns(*(np.asarray(part, dtype=float) for part in model._columns))
+    plain._source = getattr(model, "_source", None)
     plain._names, plain._layout = model._names, jax.device_get(model._layout)
     return plain
 

@@ -25,6 +25,7 @@ from gmmjax.models.nonlinear.function_data import UserData
 from gmmjax.models.nonlinear.parameters import Structure, bounds_of, starting_values
 from gmmjax.models.nonlinear.rows import FunctionRows, read_rows
 from gmmjax.models.nonlinear.user_function import UserFunction
+from gmmjax.models.source import Source
 
 
 @dataclass(frozen=True)
@@ -74,6 +75,7 @@ class NonlinearModel(Model):
         self._shape = (*sample.trace.shape, 1)[:2]  # type: ignore[assignment]
         self._row_wise, self._closes_over_tracers = sample.row_wise, sample.trace.closes_over_tracers
         self._closed_gaps = sample.closed_gaps
+        self._source = None if sample.labels is None else Source(sample.labels)
         self._names, self.notes = _names_of(sample, names, self._shape[1]), sample.notes
         require_enough_moments(len(self.moment_names), self.param_names)
         if self._shape[0] <= len(self.moment_names):
@@ -163,7 +165,9 @@ class NonlinearModel(Model):
             present = 1 if layout.present is None else layout.present[:, None]
             instruments = xp.asarray(instruments)[rows] * present
         shape = (len(rows), self._shape[1])
-        return self._replaced(_data=data, _instruments=instruments, _layout=layout, _shape=shape)
+        model = self._replaced(_data=data, _instruments=instruments, _layout=layout, _shape=shape)
+        model._source = self._source_on(rows, layout)
+        return model
 
 
 def _names_of(sample: FunctionRows, given: Any, count: int) -> Names:

@@ -34,6 +34,8 @@ class FunctionRows(NamedTuple):
     row_wise: bool = True
     #: Whether rows were dropped between others, with no time column to mark the place.
     closed_gaps: bool = False
+    #: The index of the rows in use; ``None`` for traced data.
+    labels: pd.Index | None = None
 
 
 def read_rows(function: UserFunction, source: UserData, start: Array, extras: dict[str, Any]) -> FunctionRows:
@@ -93,7 +95,7 @@ def read_rows(function: UserFunction, source: UserData, start: Array, extras: di
     row_wise = _check_start(function, start, data, index[keep])
     closed_gaps = "time" not in labels and bool((np.diff(np.flatnonzero(keep)) > 1).any())
     return FunctionRows(
-        function, data, instruments, layout, trace, notes + read_as + more, row_wise, closed_gaps
+        function, data, instruments, layout, trace, notes + read_as + more, row_wise, closed_gaps, index[keep]
     )
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -125,8 +126,7 @@ class Coefficients:
         DataFrame
             A row for each value, with the columns of :meth:`to_frame`.
         """
-        structured = self._model._names.structured
-        return wald.delta_method(self._estimates, lambda vector: function(structured(vector)), level)
+        return wald.delta_method(self._estimates, partial(self._model._names.apply, function), level)
 
     @property
     def _cov_label(self) -> str:

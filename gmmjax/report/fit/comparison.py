@@ -11,6 +11,7 @@ from gmmjax.errors import InputError, unknown_name
 from gmmjax.inference.hypothesis import HypothesisTest
 from gmmjax.models.linear.model import LinearIV
 from gmmjax.report.fit.diagnostic_summary import strength_label
+from gmmjax.report.fit.ols import OLSFit
 from gmmjax.report.fit.panel import PanelFit
 from gmmjax.report.fit.result import Fit
 from gmmjax.report.summary import Summary, Table
@@ -100,7 +101,7 @@ def _facts(fit: Fit) -> dict[str, str]:
         **({"Dependent variable": dependent} if dependent else {}),
         "Estimator": fit._method.estimator.label,
         "Observations": f"{fit.nobs:,}",
-        fit._moments_label: f"{len(fit.moments):,}",
+        fit._moments_label: f"{len(fit.moments):,}" if fit.moments else "",
         "J": "" if test.reason else f"{test.stat:.3f}",
         "J p-value": _pvalue(test),
         **(_of_panel(fit) if isinstance(fit, PanelFit) else _strength(fit)),
@@ -122,6 +123,8 @@ def _of_panel(fit: PanelFit) -> dict[str, str]:
 def _strength(fit: Fit) -> dict[str, str]:
     if not isinstance(fit._model, LinearIV):
         return {}
+    if isinstance(fit, OLSFit):
+        return {"R-squared": f"{fit.rsquared:.3f}"}
     test = fit.kleibergen_paap_f
     return {strength_label(fit): "" if test.reason else f"{test.stat:,.2f}"}
 
@@ -137,6 +140,7 @@ def _notes(columns: Mapping[str, Fit], stars: bool) -> list[str]:
                 f"{fit._moments_label}: {fit._model._names.in_brief(fit.moments) or _listed(fit.moments)}.",
             )
             for name, fit in columns.items()
+            if fit.moments
         ),
         *(
             (name, f"{label}: {value}.")

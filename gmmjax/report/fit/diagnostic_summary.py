@@ -7,6 +7,7 @@ import pandas as pd
 
 from gmmjax.errors import InputError, Message, Spelled
 from gmmjax.inference.confidence_set import ConfidenceSet
+from gmmjax.inference.diagnostics.candidates import LOOKS_WEAK
 from gmmjax.inference.diagnostics.effective_f import effective_f
 from gmmjax.inference.diagnostics.strength import StrengthTest
 from gmmjax.inference.hypothesis import HypothesisTest
@@ -14,8 +15,6 @@ from gmmjax.models.linear.model import LinearIV
 from gmmjax.report.fit.weak_instruments import WeakInstrumentInference
 from gmmjax.report.summary import Summary, Table
 
-#: Staiger and Stock's rule of thumb, which only prompts a look at the proper tests.
-_LOOKS_WEAK = 10
 #: With more moments than this, a C test of each would bury the rest.
 _MOST_C_TESTS = 12
 
@@ -30,10 +29,10 @@ def strength_in_brief(fit: WeakInstrumentInference) -> tuple[dict[str, str], lis
         last = effective_f(form, critical_values=False)
         facts[last.name] = last._outcome
     warning = (
-        f"The instruments look weak (F below {_LOOKS_WEAK}), so these estimates and intervals may mislead. "
+        f"The instruments look weak (F below {LOOKS_WEAK}), so these estimates and intervals may mislead. "
         "The diagnostics give Anderson-Rubin inference, which holds regardless."
     )
-    return facts, [warning] * (last.stat < _LOOKS_WEAK)
+    return facts, [warning] * (last.stat < LOOKS_WEAK)
 
 
 def strength_label(fit: WeakInstrumentInference) -> str:

@@ -12,12 +12,13 @@ from gmmjax.engine.arrays import in_float64
 from gmmjax.errors import InputError, Option
 from gmmjax.models.base import Model
 from gmmjax.report.fit.diagnostic_summary import diagnostic_summary, strength_in_brief
+from gmmjax.report.fit.residuals import Residuals
 from gmmjax.report.fit.weak_instruments import WeakInstrumentInference
 from gmmjax.report.summary import Result, Summary, Table
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Fit(WeakInstrumentInference, Result):
+class Fit(WeakInstrumentInference, Residuals, Result):
     """Estimates from one set of moments, as :func:`fit` returns them.
 
     Attributes
