@@ -4,6 +4,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from functools import partial
 from typing import Any
 
+from gmmjax.api.among_models import select_among
 from gmmjax.choices.compute import Compute, as_compute
 from gmmjax.choices.covariances import Covariance
 from gmmjax.choices.estimators import Estimator
@@ -12,7 +13,7 @@ from gmmjax.choices.sets import as_sets
 from gmmjax.choices.validation import whole_number
 from gmmjax.criteria.lookup import as_criterion
 from gmmjax.engine.arrays import in_float64
-from gmmjax.errors import InputError
+from gmmjax.errors import InputError, quoted
 from gmmjax.models.base import Model, as_model
 from gmmjax.report.selection.criteria_comparison import CriteriaComparison
 from gmmjax.report.selection.result import Selection
@@ -24,7 +25,7 @@ from gmmjax.search.stages import Searched
 
 
 def select(
-    model: Model,
+    model: Model | Mapping[str, Model],
     criterion: Any,
     sets: Any = None,
     *,
@@ -42,12 +43,14 @@ def select(
     Parameters
     ----------
     model
-        A :class:`LinearIV`, :class:`NonlinearIV` or :class:`MomentModel`.
+        A :class:`LinearIV`, :class:`DynamicPanel`, :class:`NonlinearIV` or :class:`MomentModel`. With a dict
+        of models by name, a validity criterion chooses the model too, on the rows that all of them have.
     criterion
         ``"rmsc"``, ``"mrmsc"``, ``"ccic"``, ``"donald_newey"``, ``"gmm_bic"``, ``"gmm_aic"``, ``"gmm_hqic"``,
         ``"downward"`` or ``"upward"``; a criterion object; or a JAX function that scores a :class:`SetFit`.
     sets
-        :class:`Subsets` (the default), :class:`Nested`, or a list of lists of names.
+        :class:`Subsets` (the default), :class:`Nested`, or a list of lists of names. A panel's default is
+        :class:`Specifications`. Among models, it may be a dict with an entry for each.
     estimator, cov
         As for :func:`fit`.
     search
@@ -70,7 +73,20 @@ def select(
     """
     if isinstance(criterion, list | tuple | Mapping):
         raise InputError("select takes one criterion. For several, use compare_criteria.")
-    return _selections(model, [criterion], sets, Method.of(estimator, cov), search, top, compute, progress)[0]
+    method = Method.of(estimator, cov)
+
+    def within(model: Model, criterion: Any, sets: Any) -> Selection:
+        return _selections(model, [criterion], sets, method, search, top, compute, progress)[0]
+
+    if not isinstance(model, Mapping):
+        return within(model, criterion, sets)
+    if not model:
+        raise InputError("The dict of models is empty. Give at least one, as in {'AR(1)': model}.")
+    if isinstance(sets, Mapping) and sets.keys() != model.keys():
+        raise InputError(f"sets must have an entry for each model: {quoted(model)}.")
+    each = {str(name): as_sets(sets[name] if isinstance(sets, Mapping) else sets) for name in model}
+    models = {str(name): value for name, value in model.items()}
+    return select_among(models, as_criterion(criterion), each, whole_number("top", top), within)
 
 
 def compare_criteria(

@@ -67,7 +67,7 @@ class Specifications(Subsets):
     """
 
     _: KW_ONLY
-    last_lags: Iterable[int | None] | int | None = None
+    last_lags: Any = None
     timing: bool = True
     levels: bool = True
 

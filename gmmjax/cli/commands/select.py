@@ -9,6 +9,7 @@ from gmmjax.cli.messages import note
 from gmmjax.cli.options.checks import Checks
 from gmmjax.cli.options.criteria import Scoring, Stages
 from gmmjax.cli.options.data import Data
+from gmmjax.cli.options.dynamic_panel import Panel, PanelCandidates, in_panel_flags
 from gmmjax.cli.options.flags import SWITCH, refuse
 from gmmjax.cli.options.hardware import Hardware, Hosts
 from gmmjax.cli.options.interval import Correction
@@ -24,9 +25,11 @@ from gmmjax.errors import unknown_name
 def select(
     *,
     data: Data,
+    dynamic: Panel,
     scoring: Scoring,
     stages: Stages,
     candidates: Candidates,
+    specifications: PanelCandidates,
     searching: Searching,
     estimation: Estimation,
     errors: Errors,
@@ -64,9 +67,9 @@ def select(
         output.check(data.file, (plot, PLOT_SUFFIXES))
     options = {"estimator": estimation.one(), "cov": errors.covariance(data), **hardware.settings()}
     options["search"] = searching.choice()
-    sets, interval = candidates.sets(), correction.choice(scoring.valid)
+    sets, interval = specifications.narrowing(candidates.sets()), correction.choice(scoring.valid)
     hosts.join()
-    model = data.model()
+    model = dynamic.model(data)
     table.check(model)
     if parameter not in (None, *model._names.params):
         raise unknown_name("endogenous regressor", parameter, model._names.params)
@@ -97,6 +100,8 @@ def select(
         for line in () if output.json else report.record["notes"]:
             if line not in first.fit.notes:
                 note(line)
+    if not others and first.specification is not None:
+        note(f"To fit the selected specification: {in_panel_flags(first.specification)}")
     if checks.wanted:
         note("Tests and sets on the selected instruments ignore the selection; see 'gmmjax split-sample'.")
     try:

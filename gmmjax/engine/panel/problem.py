@@ -40,7 +40,7 @@ class PanelProblem:
     #: As in ``PanelSample``.
     to_coefficients: Array
     y_scale: Array
-    nobs: Numeric
+    nobs: Array
     #: S has no usable inverse for this many moments or more.
     rank_limit: Numeric
     law: Law

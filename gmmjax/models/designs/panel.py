@@ -66,7 +66,7 @@ class GaussianPanel:
                 continue
             if np.ndim(value) or np.asarray(value).dtype.kind not in "iuf" or not np.isfinite(value):
                 raise InputError(f"{name} must be one finite number, not {value!r}.")
-        if not is_traced(self.persistence) and abs(self.persistence) >= 1:
+        if not is_traced(self.persistence) and abs(float(self.persistence)) >= 1:
             raise InputError(f"persistence must lie between -1 and 1, not {self.persistence!r}.")
 
     def __call__(self, key: Array, **changes: object) -> DynamicPanel:

@@ -110,7 +110,7 @@ def _controls(equations: Equations) -> tuple[np.ndarray, tuple[str, ...]]:
     m, labels = len(labels), [*labels, *variables.names]
 
     flat = equations.stacked(np.concatenate([controls, variables.w])).reshape(len(labels), -1)
-    gram = flat @ flat.T
+    gram = np.asarray(flat @ flat.T)
     for name, left, level in zip(variables.names, np.diag(gram)[m:], variables.w, strict=True):
         if left <= _PERFECT_FIT**2 * (level**2).sum():
             if not level.any():

@@ -103,8 +103,8 @@ class SetOfPanel:
 
     def estimates(self) -> Estimates:
         estimate, variance, efficient = self.fitted
-        to_user = self.sample.to_coefficients
-        cov = to_user[:, :-1] @ variance @ to_user[:, :-1].T / self.nobs
+        to_user = np.asarray(self.sample.to_coefficients)
+        cov = to_user[:, :-1] @ np.asarray(variance) @ to_user[:, :-1].T / self.nobs
         j_stat = self.nobs * float(efficient.distance) if efficient.status == Status.OK else np.nan
         many = Message(
             f"There are {self._counts}. So many weaken Hansen's test, and pull the estimates towards least "

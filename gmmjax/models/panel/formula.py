@@ -52,6 +52,8 @@ class PanelFormula:
             rng = np.random.default_rng(0)
             data = {**data, **{name: rng.normal(size=values.shape) for name, values in self.traced.items()}}
         self.frame = as_frame(data)
+        if not len(self.frame):
+            raise InputError("The data have no rows.")
         self.unit, self.time = column(self.frame, unit), column(self.frame, time)
         self.scope = Scope(self.frame, context, unit=self.unit, time=self.time)
         self.y, right, self.notes = parse_plain(text, self.scope)
@@ -63,7 +65,10 @@ class PanelFormula:
         self.dependent = label(self.y[0])
 
     def read(self, specification: Specification, clusters: str | None) -> Reading:
+        if not isinstance(clusters, str | None):
+            raise InputError("A dynamic panel is clustered in one way: clusters must be one column's name.")
         iv = {entry.term: self._terms(entry.term) for entry in specification.iv}
+        self._refuse_recent_y(specification)
         self._require_instruments(specification, iv)
         factors = factors_of([*self.y, *self.regressors, *chain(*iv.values())], self.scope)
         periods = self.scope.calendar.periods
@@ -133,16 +138,19 @@ class PanelFormula:
             raise InputError(f"The GMM-style variable {variable!r} must be one column of numbers.")
         return variable, np.asarray(block.values)[:, 0]
 
+    def _refuse_recent_y(self, specification: Specification) -> None:
+        used = [(entry.variable, entry.first) for entry in specification.gmm]
+        used += [(entry.term, 0) for entry in specification.iv if entry.equations not in (None, "levels")]
+        for text, first in used:
+            for variable, lag in (without_lag(label(term)) for term in self._terms(text)):
+                if variable == self.dependent and first + lag < TIMINGS["endogenous"]:
+                    raise InputError(
+                        f"The dependent variable at lag {first + lag} holds the transformed error itself, so "
+                        f"it is no instrument. Use {variable!r} from lag {TIMINGS['endogenous']} on."
+                    )
+
     def _require_instruments(self, specification: Specification, iv: Mapping[str, list[Term]]) -> None:
         """A regressor needs instruments from its own variable, or else an outside variable for itself."""
-        for entry in specification.gmm:
-            variable, lag = without_lag(entry.variable)
-            if variable == self.dependent and entry.first + lag < TIMINGS["endogenous"]:
-                raise InputError(
-                    f"The dependent variable at lag {entry.first + lag} holds the transformed error itself, "
-                    f"so it is no instrument. Start the lags of {entry.variable!r} at "
-                    f"{TIMINGS['endogenous'] - lag}."
-                )
         gmm = [self._terms(entry.variable) for entry in specification.gmm]
         instruments = {self._columns_in(terms) for terms in (*gmm, *iv.values())}
         in_model = self._columns_in([*self.y, *self.regressors])
@@ -166,7 +174,7 @@ class PanelFormula:
                 ".",
             )
 
-    def _traced_table(self, columns: list[tuple[str, np.ndarray]]) -> Array:
+    def _traced_table(self, columns: Iterable[tuple[str, Array]]) -> Array:
         """The columns again, with the traced ones in place of their stand-ins."""
         table = [jnp.zeros((0, len(self.frame)))]
         for name, values in columns:

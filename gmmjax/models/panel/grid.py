@@ -47,18 +47,9 @@ class Variables(NamedTuple):
         complete = self.complete.copy()
         complete[self.complete] = self.row_labels().isin(labels)
         used = _units_in_use(complete, specification)
-        w, iv, complete, gmm, observed, units = (
-            values[..., used]
-            for values in (
-                self.w * complete,
-                self.iv * complete,
-                complete,
-                self.gmm,
-                self.observed,
-                self.units,
-            )
-        )
-        return self._replace(w=w, iv=iv, complete=complete, gmm=gmm, observed=observed, units=units), used
+        narrowed = self._replace(w=self.w * complete, iv=self.iv * complete, complete=complete)
+        by_unit = ("w", "iv", "complete", "gmm", "observed", "units")
+        return narrowed._replace(**{name: getattr(narrowed, name)[..., used] for name in by_unit}), used
 
 
 class Grid(NamedTuple):

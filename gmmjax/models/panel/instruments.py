@@ -65,7 +65,7 @@ class Equations:
         rows, sources = np.array([cell for column in columns for cell in column.cells]).T
         pattern = Pattern(
             rows=tuple(self.rows),
-            cell_rows=tuple(np.searchsorted(self.rows, rows).tolist()),
+            cell_rows=tuple(map(self.rows.index, rows)),
             cell_columns=tuple(j for j, column in enumerate(columns) for _ in column.cells),
             n_columns=len(columns),
             n_periods=self.n_periods,

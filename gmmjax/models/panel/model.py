@@ -3,7 +3,7 @@
 import sys
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import jax
 import numpy as np
@@ -139,7 +139,7 @@ class DynamicPanel(Model):
     def nobs(self) -> int:
         """The number of units. They are the independent rows, and so the n of every criterion."""
         present = self._layout.present
-        return self._sample.rows.w.shape[-1] if present is None else present.sum()
+        return self._sample.rows.w.shape[-1] if present is None else cast(int, present.sum())
 
     @property
     def specification(self) -> Options:

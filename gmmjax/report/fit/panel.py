@@ -135,7 +135,9 @@ class PanelFit(Fit):
         return "Instruments"
 
     def _setting(self) -> dict[str, object]:
-        corrected = ", with Windmeijer's errors" * (self._method.cov_form == "windmeijer")
+        corrected = ", with Windmeijer's errors" * (
+            self._method.cov_form == "windmeijer" and not self._method.homoskedastic
+        )
         facts = self._model._setting(self._method.cov) | {"Covariance": self._cov_label}
         return {
             "Estimator": self._method.estimator.label + corrected,

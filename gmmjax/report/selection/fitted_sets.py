@@ -56,7 +56,9 @@ class FittedSets(Result):
             )
             tables.append(Table(spread, "Estimates over the sets"))
         largest = take_sets(fits, np.argsort(-fits.size, kind="stable")[:_SHOWN])
-        tables.append(Table(self._frame(largest), "The largest sets", index=False))
+        shown = self._frame(largest)
+        shown["moments"] = [names.in_brief(members) or members for members in shown["moments"]]
+        tables.append(Table(shown, "The largest sets", index=False))
         facts = {
             "Estimator": self._method.estimator.label,
             **self._model._setting(self._method.cov),

@@ -15,7 +15,8 @@ from gmmjax.data.writing import PathLike
 from gmmjax.engine.records import Status
 from gmmjax.errors import EstimationError, InputError, Option
 from gmmjax.inference.confidence_set import ConfidenceSet
-from gmmjax.models.base import Model
+from gmmjax.models.base import Model, Names
+from gmmjax.report.fit.lookup import fit_of
 from gmmjax.report.fit.result import Fit
 from gmmjax.report.selection.assessment import Assessment
 from gmmjax.report.selection.brief import Brief
@@ -30,6 +31,7 @@ from gmmjax.search.stages import Searched
 
 #: A summary of many moments leaves out the controls' estimates if there are more than this.
 _MOST_CONTROLS = 4
+_ROOM_IN_TABLE = 60
 _PLOTS = ("sets", "instruments", "sensitivity")
 
 
@@ -41,6 +43,8 @@ class Selection(Result):
     ----------
     selected
         The chosen moments, in the model's order and without controls.
+    model
+        The name of the chosen model, if there were several. The ranking then has ``model`` and ``df`` too.
     score
         Their score; lower is better. For downward and upward testing it is J.
     proven
@@ -85,6 +89,9 @@ class Selection(Result):
     _in_full: Callable[[], Searched] | None
     #: What the summary has simulated, by level.
     _intervals: dict[float, tuple[list[Table], str]] = field(default_factory=dict)
+    model: str | None = None
+    #: The labels of each of several models.
+    _rivals: dict[str, Names] = field(default_factory=dict)
 
     @classmethod
     def _of(
@@ -107,7 +114,7 @@ class Selection(Result):
                 raise EstimationError(f"No set could be selected. {failure_note(failures, complete)}")
         ranking, by_size = ranked(found, model, model._small_sample(method)[0], top)
         proof = Proof.of(found)
-        fit = Fit._of(model, np.asarray(choice.fit.included), method, notes=(IGNORES_SELECTION,))
+        fit = fit_of(model, np.asarray(choice.fit.included), method, notes=(IGNORES_SELECTION,))
         assessment = Assessment.of(model, request.space, criterion, fit)
         notes = (
             proof.note(float(choice.score)),
@@ -138,6 +145,11 @@ class Selection(Result):
             _by_size=by_size,
             _in_full=in_full if found.finalists.abridged else None,
         )
+
+    @property
+    def specification(self) -> dict[str, object] | None:
+        """For a panel, the arguments of :class:`DynamicPanel` that give the selected set; else ``None``."""
+        return getattr(self.fit, "specification", None)
 
     @property
     def best_by_size(self) -> pd.DataFrame:
@@ -196,14 +208,16 @@ class Selection(Result):
         """
         fit, method, names = self.fit, self._request.method, self._model._names
         brief, estimates = (
-            Brief(names.moments),
+            Brief.of(names),
             replace(fit._table(level), title="Estimates on the selected set"),
         )
         if brief.is_needed and len(names.controls) > _MOST_CONTROLS:
             title = f"{estimates.title}, without its {len(names.controls):,} controls"
-            estimates = Table(estimates.frame[len(names.controls) :], title)
+            estimates = Table(estimates.frame.drop(list(names.controls)), title)
         facts = {
+            "Model": self.model,
             "Selected": brief.of_set(self.selected),
+            "Specification": self.specification and repr(self.specification),
             "Score": f"{self.score:.8g}",
             "Proven best": self._proof,
             "Estimator": method.estimator.label,
@@ -212,7 +226,13 @@ class Selection(Result):
             **self._assessment.facts,
         }
         shown = self.ranking.drop(columns=["cragg_donald", "j_stat"], errors="ignore")
-        shown = brief.as_changes(shown, self.selected)
+        if self._rivals:
+            pairs = zip(shown["model"], shown["moments"], strict=True)
+            shown["moments"] = [
+                Brief.of(self._rivals[name]).of_set(members, _ROOM_IN_TABLE) for name, members in pairs
+            ]
+        else:
+            shown = brief.as_changes(shown, self.selected)
         title = "The best sets"
         if "proven" in shown:
             sure = int(shown.pop("proven").cummin().sum())
@@ -269,5 +289,6 @@ class Selection(Result):
         if kind == "instruments":
             return plots.save(each_instrument(self._model, self._request.method, self.fit, parameter), path)
         names, label = self._model._names, self._criterion.label
-        figure = best_sets(self.ranking, self.best_by_size, names, label, parameter, self.proven)
+        ranking = self.ranking[self.ranking["model"] == self.model] if self._rivals else self.ranking
+        figure = best_sets(ranking, self.best_by_size, names, label, parameter, self.proven)
         return plots.save(figure, path)
