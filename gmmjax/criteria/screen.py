@@ -1,6 +1,7 @@
 """A screen that keeps irrelevant instruments out of a search for the valid ones."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -63,8 +64,8 @@ class FirstStageScreen(Criterion):
     def _scores_in_numpy(self) -> bool:
         return self.criterion._scores_in_numpy
 
-    def _for(self, names: Names, nobs: int) -> Criterion:
-        return replace(self, criterion=self.criterion._for(names, nobs))
+    def _for(self, names: Names, sample_sizes: Sequence[Any]) -> Criterion:
+        return replace(self, criterion=self.criterion._for(names, sample_sizes))
 
     def _method(self, method: Method, names: Names) -> Method:
         return self.criterion._method(method, names)

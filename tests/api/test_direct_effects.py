@@ -184,6 +184,7 @@ def test_a_split_sample_tests_on_the_long_regression():
     assert result.selected == ("z1", "z2", "z3")
     assert result.conf_set().lower < 1 < result.conf_set().upper
     assert list(result.fit.direct_effects().index) == ["z4", "z5", "z6", "z7", "z8"]
+    assert "Direct effects" in str(result)
 
 
 @pytest.mark.slow

@@ -33,6 +33,15 @@ def test_several_criteria_under_the_default_options(run, card_formula, tmp_path)
     assert "exper &" not in table
 
 
+def test_left_out_instruments_as_controls(run, card_formula):
+    asked = ("select", "card.csv", card_formula, "--criterion", "gmm_aic")
+    assert "--left-out controls" in " ".join(run(*asked).out.split())
+    found = run(*asked, "--left-out", "controls", "--screen", "--json").record
+    assert (found["score"], found["params"]["educ"]) == pytest.approx((-5.49549301, 0.12598536), abs=1e-8)
+    assert {"nearc2", "fatheduc"} < found["std_errors"].keys()
+    assert "--left-out controls" in " ".join(run(*asked, "--screen").err.split())
+
+
 def test_a_table_for_a_paper_does_not_hide_warnings(run, card_formula):
     assert "takes every candidate as valid" in run("select", "card.csv", card_formula, "--table").err
 

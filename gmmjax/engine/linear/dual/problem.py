@@ -33,13 +33,14 @@ class DualProblem(DualStatistics, LinearProblem):
         problem = super().of(rows, method, long_run, first)
         whiten = whitener(problem.zz)
         explained = whiten @ problem.zw
-        n_columns = problem.n_params + rows.controls.shape[1]
-        left, one_fewer = (long_run.corrected_nobs(n_columns + more) for more in (0, 1))
+        if method.small_sample:
+            n_columns = problem.n_params + rows.controls.shape[1]
+            left, one_fewer = (long_run.corrected_nobs(n_columns + more) for more in (0, 1))
+            problem = replace(problem, df_left=namespace(whiten).divide(left, left - one_fewer))
         return replace(
             problem,
             unexplained=problem.ww - explained.T @ explained,
             whiten=whiten,
-            df_left=namespace(whiten).asarray(left / (left - one_fewer), dtype=float),
         )
 
     @staticmethod
@@ -55,7 +56,7 @@ class DualProblem(DualStatistics, LinearProblem):
 
     def record(self, *parts: linalg.Entries) -> SetFit:
         fits = replace(super().record(*parts), _controls=None)
-        if not self.method.small_sample:
+        if self.df_left is None:
             return fits
         # Reports scale every set alike, for the model's own parameters. This adds the direct effects.
         return replace(

@@ -30,7 +30,7 @@ class DualStatistics(LinearStatistics):
     #: From a residual's mean moments to its weights on the orthonormal instruments.
     whiten: Array = field(kw_only=True, default_factory=lambda: np.zeros((0, 0)))
     #: The degrees of freedom by which ``small_sample`` divides when no candidate is left out.
-    df_left: Numeric = field(kw_only=True, default=np.nan)
+    df_left: Array | None = field(kw_only=True, default=None)
 
     def products(self, projected: Array) -> Array:
         return self.unexplained[: len(projected), : len(projected), None] + projected
