@@ -95,6 +95,8 @@ class SetFit:
     _controls: Array | None = None
     #: The product of 1 - r^2 over the canonical correlations of X and Z.
     _unexplained: Array | None = None
+    #: What ``small_sample`` adds to its factor on the variance for a set's own controls, if it has any.
+    _df_factor: Array | None = None
     sigma2: Array | None = None
     explained: Array | None = None
     cragg_donald: Array | None = None
@@ -131,6 +133,11 @@ def for_each_set(function: Callable[[SetFit], Array]) -> Callable[[SetFit], Arra
         return jax.vmap(function, in_axes=(replace(fits, **axes),), out_axes=-1)(fits)
 
     return mapped
+
+
+def reported_variance(fits: SetFit, scale: float) -> Array:
+    """The covariance of ``params``. ``scale`` is the model's small-sample factor."""
+    return scale * fits.variance * (1 if fits._df_factor is None else fits._df_factor) / fits.nobs
 
 
 def all_coefficients(fits: SetFit) -> Array:

@@ -10,7 +10,7 @@ from gmmjax.choices.method import Method
 from gmmjax.criteria.base import Context, Criterion
 from gmmjax.engine.algebra import linalg
 from gmmjax.engine.arrays import Array
-from gmmjax.engine.records import SetFit
+from gmmjax.engine.records import SetFit, reported_variance
 from gmmjax.models.base import Model
 from gmmjax.models.units import wald_law
 
@@ -77,4 +77,4 @@ class Wald(Interval):
 def reported_covariance(model: Model, method: Method, fit: SetFit) -> tuple[Array, int | None]:
     """The covariance of one set's ``params``, and Student's degrees of freedom under ``small_sample``."""
     scale, df = model._small_sample(method)
-    return scale * fit.variance / fit.nobs, df
+    return reported_variance(fit, scale), df

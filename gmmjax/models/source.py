@@ -1,7 +1,7 @@
 """What a model remembers of the user's own rows, for residuals and predictions."""
 
 import pickle
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -22,6 +22,8 @@ class Source:
     scale: np.ndarray | None = None
     #: Makes a formula's regressors from new data.
     regressors: Callable[[Any], NamedColumns] | None = None
+    #: Makes the named instruments, which a fit may keep as controls.
+    instruments: Callable[[Any, Sequence[str]], NamedColumns] | None = None
 
     def on_rows(self, rows: np.ndarray) -> Self:
         y, scale = (None if values is None else values[rows] for values in (self.y, self.scale))
@@ -29,8 +31,10 @@ class Source:
 
     def __getstate__(self) -> dict[str, Any]:
         """A formula may call a function that pickle cannot store. The model then loses ``predict`` alone."""
-        try:
-            pickle.dumps(self.regressors)
-        except (pickle.PicklingError, AttributeError, TypeError):
-            return vars(self) | {"regressors": None}
-        return vars(self)
+        state = dict(vars(self))
+        for name in ("regressors", "instruments"):
+            try:
+                pickle.dumps(state[name])
+            except (pickle.PicklingError, AttributeError, TypeError):
+                state[name] = None
+        return state

@@ -45,6 +45,23 @@ def test_a_fit_and_its_diagnostics_are_the_long_regressions(cov):
     assert ours.c_stat("z3").stat == pytest.approx(long.c_stat("z3").stat)
 
 
+def test_predictions_hold_the_direct_effects():
+    card = gj.load_data("card").assign(group=lambda frame: frame["exper"] % 4)
+    formula = "lwage ~ black + [educ ~ C(group) + C(group):south + np.log(fatheduc + 1) + nearc4 + motheduc]"
+    fit = gj.fit(gj.LinearIV.from_formula(formula, card, left_out="controls"), ["C(group)[T.1]", "motheduc"])
+    predicted = fit.predict(card.drop(columns="motheduc"))
+    np.testing.assert_allclose(predicted[fit.rows_used], fit.fitted_values)
+
+
+def test_small_sample_changes_no_score():
+    model, criterion = with_controls(plain.sample(K, 2)), gj.RMSC(target="x1")
+    large, small = (
+        gj.select(model, criterion, estimator=gj.TwoSLS(scaled)).ranking for scaled in (False, True)
+    )
+    np.testing.assert_allclose(small["score"], large["score"])
+    assert (small["x1_se"] > large["x1_se"]).all()
+
+
 def test_a_relevance_stage_keeps_the_rejected_instruments_as_controls():
     fits = [plain.fit(long_data(DATA, members), members, gj.Robust()) for members in plain.subsets(K, 1)]
     valid = plain.ranked(fits, plain.andrews("bic"))[0].members

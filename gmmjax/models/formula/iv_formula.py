@@ -10,7 +10,7 @@ from gmmjax.engine.subsets.space import Positions
 from gmmjax.errors import InputError, counted, quoted
 from gmmjax.models.formula.encoding import Encoder, factors_of
 from gmmjax.models.formula.factors import Scope
-from gmmjax.models.formula.regressors import Regressors
+from gmmjax.models.formula.regressors import Instruments, Regressors
 from gmmjax.models.formula.terms import INTERCEPT, label, parse, variables
 from gmmjax.models.inputs.columns import NamedColumns
 
@@ -26,6 +26,7 @@ class Design(NamedTuple):
     #: The numbers that those interactions multiply the dummies by, by name.
     slopes: list[tuple[str, np.ndarray]]
     regressors: Regressors
+    instruments: Instruments
 
 
 class IVFormula:
@@ -97,7 +98,11 @@ class IVFormula:
         ]
         parts = [(spanned, controls), ([*spanned, *controls], terms.endog)]
         regressors = Regressors.of(parts, blocks[3].names + blocks[1].names, self.scope, encoder.levels)
-        return Design(blocks, groups, tuple(dict.fromkeys(notes)), droppable, slopes, regressors)
+        instruments = Instruments(
+            Regressors.of([([*spanned, *controls], terms.instruments)], (), self.scope, encoder.levels),
+            {name: i for i, names in enumerate(exogenous.names[m:]) for name in names},
+        )
+        return Design(blocks, groups, tuple(dict.fromkeys(notes)), droppable, slopes, regressors, instruments)
 
     def _mixed_roles(self) -> Iterator[str]:
         """Notes on terms that are taken as exogenous, yet are made from all that an endogenous one is."""

@@ -3,7 +3,7 @@
 import copy
 import importlib
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from types import ModuleType
 from typing import Any, NamedTuple
 
@@ -102,3 +102,21 @@ class Regressors:
 def _within(term: Term, factors: Mapping[str, Any]) -> bool:
     """Only a term made of these factors can span any of their columns."""
     return all(factor.expr in factors or factor.expr == "1" for factor in term.factors)
+
+
+@dataclass(frozen=True, eq=False)
+class Instruments:
+    """A formula's instruments on new data, for a fit that keeps some of them as controls."""
+
+    every: Regressors
+    #: Which term each column comes from.
+    places: Mapping[str, int]
+
+    def __call__(self, data: Any, names: Sequence[str]) -> NamedColumns:
+        """The columns of the terms that hold these names. The data need not have what other terms read."""
+        ((after, terms),) = self.every.parts
+        places = sorted({self.places[name] for name in names})
+        factors = dict.fromkeys(factor.expr for i in places for factor in terms[i].factors)
+        parts = [([t for t in (*after, *terms[:i]) if _within(t, factors)], [terms[i]]) for i in places]
+        columns = tuple(name for name, i in self.places.items() if i in places)
+        return replace(self.every, parts=parts, names=columns)(data)

@@ -103,7 +103,10 @@ def from_formula(text: str, data: Any, options: Mapping[str, Any], context: Mapp
     require_centred(design.slopes, LEAST_LEFT)
     droppable = ["Intercept", *design.droppable]
     checked = _checked(design.blocks, names, extras, labels, keep, notes + design.notes, frame, droppable)
-    return checked._replace(source=checked.source and replace(checked.source, regressors=design.regressors))
+    source = checked.source and replace(
+        checked.source, regressors=design.regressors, instruments=design.instruments
+    )
+    return checked._replace(source=source)
 
 
 def _effects(extras: Mapping[str, Any]) -> list[Any]:

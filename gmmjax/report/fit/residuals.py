@@ -77,7 +77,7 @@ class Residuals(Coefficients):
         names = model.param_names
         if isinstance(data, Mapping | str) or hasattr(data, "columns") or source.regressors:
             frame = read.as_frame(data)
-            values, index = _by_name(frame, names, source), frame.index
+            values, index = _by_name(frame, names, source, model._direct or ()), frame.index
         else:
             values, index = read.as_block(data, "data", "").values, None
             if values.shape[1] != len(names):
@@ -112,12 +112,17 @@ def _spans(columns: np.ndarray, constant: np.ndarray) -> bool:
     return bool(left @ left <= 1e-14 * (constant @ constant))
 
 
-def _by_name(frame: pd.DataFrame, names: tuple[str, ...], source: Source) -> np.ndarray:
+def _by_name(
+    frame: pd.DataFrame, names: tuple[str, ...], source: Source, direct: tuple[str, ...]
+) -> np.ndarray:
     """The formula's columns, and the frame's own for any other name."""
     made = {}
     if source.regressors is not None:
         block = source.regressors(frame)
         made = dict(zip(block.names, block.values.T, strict=True))
+    if source.instruments is not None and direct:
+        block = source.instruments(frame, direct)
+        made |= dict(zip(block.names, block.values.T, strict=True))
     if lacking := [name for name in names if name not in made and name not in map(str, frame.columns)]:
         raise InputError(
             f"predict needs a column for each regressor, and data lacks {quoted(lacking)}. Add it."

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from gmmjax.engine.arrays import Array, chi2_sf
-from gmmjax.engine.records import SetFit, Status, status_labels
+from gmmjax.engine.records import SetFit, Status, reported_variance, status_labels
 from gmmjax.errors import counted
 from gmmjax.models.base import Names
 
@@ -14,7 +14,7 @@ def frame_of(fits: SetFit, names: Names, scale: float, extra: dict[str, Array] |
     worked = fits.status == Status.OK
     restrictions = fits.size - fits.n_params
     with np.errstate(invalid="ignore"):
-        errors = np.sqrt(scale * np.einsum("ii...->i...", fits.variance) / fits.nobs)
+        errors = np.sqrt(np.einsum("ii...->i...", reported_variance(fits, scale)))
     numbers = {
         "j_stat": fits.j_stat,
         "j_pval": np.where(restrictions > 0, chi2_sf(fits.j_chi2, np.maximum(restrictions, 1)), np.nan),

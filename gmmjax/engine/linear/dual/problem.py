@@ -55,13 +55,9 @@ class DualProblem(DualStatistics, LinearProblem):
         return self._fit(DualSteps(self, masks, masks.sum(0, dtype=np.int32), members))
 
     def record(self, *parts: linalg.Entries) -> SetFit:
-        fits = replace(super().record(*parts), _controls=None)
-        if self.df_left is None:
-            return fits
-        # Reports scale every set alike, for the model's own parameters. This adds the direct effects.
-        return replace(
-            fits, variance=fits.variance * self.df_left / (self.df_left - self.n_moments + fits.size)
-        )
+        fits, left = super().record(*parts), self.df_left
+        factor = None if left is None else left / (left - self.n_moments + fits.size)
+        return replace(fits, _controls=None, _df_factor=factor)
 
     def unrollable(self, width: int) -> bool:
         return self.method.is_k_class and super().unrollable(width)
