@@ -36,6 +36,8 @@ def test_known_values(formula, expected):
         ("(reg661-reg663):black", "reg661:black reg662:black reg663:black"),
         ("(1 + black):exper", "exper black:exper"),
         ("C(black)/exper", "C(black)[T.1] C(black)[0]:exper C(black)[1]:exper"),
+        ("black/exper", "black black:exper"),
+        ("black:(black + exper)", "black black:exper"),
         ("+black + (south + (smsa))", "black south smsa"),
     ],
 )
@@ -82,6 +84,7 @@ def test_a_token_without_effect_is_refused(formula, message):
         ("(exper - 10)*(exper - 10)", "removes no term"),
         ("I(2^exper)", r"\*\* in place of"),
         ("I(exper^age)", r"a power with \*\*"),
+        ("exper/age", r"I\(exper / age\)"),
         ("exper/100", r"I\(exper / 100\)"),
         ("2*exper", r"I\(2 \* exper\)"),
         ("5", "5 is not a term"),

@@ -10,11 +10,13 @@ import pandas as pd
 from gmmjax.models.formula.rows import Rows, as_float, kind_of, unwrapped, without_mask
 from gmmjax.models.inputs.columns import LARGEST_EXACT
 
-#: NumPy's and pandas' functions that are there to fill gaps, to find them, or to move them with their rows.
+#: NumPy's and pandas' functions that find gaps or fill them. So do nansum, nan_to_num and their kin.
 _FOR_GAPS = {
     *("isna", "isnull", "notna", "notnull", "isnan", "isfinite", "fillna", "ffill", "bfill", "interpolate"),
-    *("combine_first", "replace", "fmax", "fmin", "shift", "roll", "groupby", "rolling", "expanding", "ewm"),
+    *("combine_first", "fmax", "fmin"),
 }
+#: These keep a gap a gap, if perhaps in another row.
+_KEEP_GAPS = {"replace", "shift", "roll", "groupby", "rolling", "expanding", "ewm"}
 #: These only compare or move values, so they get them in the type that stores them.
 _KEEP_TYPES = {"isin", "between", "eq", "ne", "lt", "le", "gt", "ge", "fillna", "shift", "map", "hashed"}
 
@@ -42,7 +44,7 @@ class Caller:
             return function(*args, **kwargs) if name in _KEEP_TYPES else _in_float64(function, args, kwargs)
 
         rows, arguments = self.rows, (args, kwargs)
-        if name in _FOR_GAPS or name.startswith("nan"):
+        if name in _KEEP_GAPS or "fill_value" in kwargs or _deals_with_gaps(function, name):
             keeps_mask = name in ("fillna", "shift") and kind_of(args[0]) == "i" and _is_long(args[0])
             return typed(*(arguments if keeps_mask else rows.map(without_mask, arguments)))
         if name in ("where", "mask", "select") and len(args) + len(kwargs) > 1:
@@ -101,6 +103,13 @@ class Caller:
 
         picked = np.asarray(choose(gaps) == 1)
         return rows.blanked(rows.missing(args[place]) | picked, choose(lambda part: rows.map(filled, part)))
+
+
+def _deals_with_gaps(function: Callable[..., Any], name: str) -> bool:
+    """A function of the user's does so if it calls one that does."""
+    if name:
+        return name in _FOR_GAPS or name.startswith("nan")
+    return bool({*_FOR_GAPS, "nan_to_num"} & {*getattr(getattr(function, "__code__", None), "co_names", ())})
 
 
 def _is_long(column: Any) -> bool:

@@ -20,6 +20,8 @@ def _arithmetic(function: Callable[..., Any], *operands: Any) -> Any:
     """In float64, but whole numbers stay exact while they fit: they may be identifiers."""
     if any(kind_of(operand) not in "bif" for operand in operands):
         return function(*operands)
+    if function is operator.mul and all(kind_of(operand) == "b" for operand in operands):
+        return _logic(operator.and_, *operands)
     result = function(*map(as_float, operands))
     if function is operator.truediv or any(kind_of(operand) == "f" for operand in operands):
         return result

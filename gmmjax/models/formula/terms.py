@@ -167,12 +167,14 @@ class _Reader:
         left, right = (right, left) if symbol == "in" else (left, right)
         if not (left and right):
             raise InputError(f"One side of {symbol!r} in {as_arithmetic(node)!r} has no term left.")
-        if twice := [f for f in _factors(left) if f in _factors(right) and not self._has_levels([f])]:
+        if twice := [f for f in _factors(left) if f in _factors(right) and not self._marks_groups(f)]:
             raise InputError(
                 f"In a formula, {twice[0].expr!r} times itself is no square. Write I({twice[0].expr}**2) as "
                 "a term of its own."
             )
-        if symbol == "/" and not self._has_levels(_factors(left + right)):
+        if symbol == "/" and not (
+            self._has_levels(_factors(right)) or any(map(self._marks_groups, _factors(left)))
+        ):
             raise InputError(
                 f"In a formula, / does not divide. Write I({as_arithmetic(whole)}) for a ratio, or a + a:b "
                 "for nesting."
@@ -222,6 +224,11 @@ class _Reader:
 
     def _has_levels(self, factors: Iterable[Factor]) -> bool:
         return any(self.scope.evaluate(factor).categorical for factor in factors)
+
+    def _marks_groups(self, factor: Factor) -> bool:
+        """Categories and dummies are their own squares, and other terms can be nested in them."""
+        found = self.scope.evaluate(factor)
+        return found.categorical or bool(found.values[~found.missing].isin((0, 1)).all(axis=None))
 
     def _idle_minus(self, name: str, meant: str) -> InputError:
         joined = meant.replace(" - ", "-")
