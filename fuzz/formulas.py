@@ -142,9 +142,8 @@ def well_formed(rng):
         blocks = [block.values for block in formula.design(keep, []).blocks]
     except InputError as error:
         # The same factor may be drawn twice, or a factor may be constant or always missing.
-        assert re.search(r"times itself|is both|no column|no term|a power must|True and False", str(error)), (
-            text
-        )
+        if not re.search(r"times itself|is both|no column|no term|a power must|True and False", str(error)):
+            raise AssertionError(text) from error
         return "refused"
     np.testing.assert_allclose(blocks[0][:, 0], outcome[keep], rtol=1e-9, atol=1e-12, err_msg=text)
     ones = np.ones(len(keep))

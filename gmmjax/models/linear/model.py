@@ -142,8 +142,8 @@ class LinearIV(Model):
         ----------
         formula
             There is an ``Intercept`` unless it says ``0 +`` or ``- 1``, or effects are absorbed. Terms take
-            ``np.log(x)``, ``I(x**2)``, ``C(group)``, ``a:b`` and your own functions; a name with spaces goes
-            in backticks. The formula runs as Python code, and the data never do.
+            ``np.log(x)``, ``I(x**2)``, ``C(group)``, ``a:b``, ``lag(x)``, ``diff(x)`` and your own functions;
+            any name can go in backticks. The formula runs as Python code, and the data never do.
         data
             A pandas or Polars frame, or a dict of columns.
         weights, absorb, clusters, unit, time
