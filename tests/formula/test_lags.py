@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 import gmmjax as gj
+from gmmjax.cli.options.data import Data
 from tests.models.samples import assert_same_fit, panel
 
 build = gj.LinearIV.from_formula
@@ -102,3 +103,12 @@ def test_lags_among_a_nonlinear_models_instruments(convert):
     assert model.moment_names == tuple(names)
     assert_same_fit(gj.fit(model), gj.fit(gj.NonlinearIV(residuals, frame, names, 1.0)))
     assert "may cross" in gj.NonlinearIV(residuals, convert(PANEL), names, 1.0, clusters="firm").notes[-1]
+
+
+def test_the_command_line_reads_a_range_and_a_panel(tmp_path):
+    PANEL.to_csv(tmp_path / "panel.csv", index=False)
+    formula = "y ~ [x1 ~ z1-z3 + lag(z4)]"
+    flags = Data(str(tmp_path / "panel.csv"), formula, clusters=["firm,t"], unit="firm", time="t")
+    model, expected = flags.model(), build(formula, PANEL, unit="firm", time="t")
+    np.testing.assert_allclose(model.instruments, expected.instruments)
+    assert model._layout.second_way is not None

@@ -97,6 +97,7 @@ EXPRESSIONS = {
     "I(outside['w'] + outside.w)": 2 * W,
     "I(w - np.median(g))": W - G.median(),
     "I(w - (g > 1).mean())": W - (G.dropna() > 1).mean(),
+    "I((outside[['g', 'w']] > 1).sum(axis=1))": GAP + (G > 1) + (W > 1),
     "g.rank()": G.rank(),
     "I(g.groupby(firm).transform('mean'))": G.groupby(FRAME["firm"]).transform("mean"),
     "g.shift(1)": G.shift(1),

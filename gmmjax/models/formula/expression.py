@@ -218,6 +218,11 @@ class Expression:
         function, name, args = self._function(node)
         if isinstance(function, np.ufunc) and (len(args) > function.nin or {"out", "where"} & set(kwargs)):
             raise ValueError(f"{name} takes {function.nin} argument{'s' * (function.nin > 1)} and no option.")
+        table = getattr(function, "__self__", None)
+        if name in ("sum", "prod", "any", "all") and isinstance(table, pd.DataFrame):
+            # These would give a row without any value a 0 or a 1.
+            empty = table.isna().all(axis=1).to_numpy() & self.rows.has(table)
+            return self.rows.blanked(empty, function(*args, **kwargs))
         if named == "C" or not self.rows.columns_in((args, kwargs)):
             return function(*args, **kwargs)
         if name in _BY_ROW_ORDER:
