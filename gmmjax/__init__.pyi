@@ -74,13 +74,13 @@ from .report.fit.comparison import compare as compare
 from .report.fit.first_stage import FirstStage as FirstStage
 from .report.fit.panel import PanelFit as PanelFit
 from .report.fit.result import Fit as Fit
+from .report.runs.split_sample import SplitSampleFit as SplitSampleFit
 from .report.runs.stability import Stability as Stability
 from .report.runs.study import Study as Study
 from .report.selection.criteria_comparison import CriteriaComparison as CriteriaComparison
 from .report.selection.fitted_sets import FittedSets as FittedSets
 from .report.selection.result import Selection as Selection
 from .report.selection.sensitivity import Sensitivity as Sensitivity
-from .report.selection.split_sample import SplitSampleFit as SplitSampleFit
 from .report.summary import Summary as Summary
 from .search.auto import Auto as Auto
 from .search.exhaustive.search import Exhaustive as Exhaustive

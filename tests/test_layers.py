@@ -67,6 +67,23 @@ def test_no_folder_holds_much_more_than_a_dozen_files(top):
     assert {folder: size for folder, size in sizes.items() if size > MOST_FILES} == {}
 
 
+def test_a_private_attribute_crosses_layers_only_if_a_class_declares_it():
+    declared, assigned, read = set(), set(), set()
+    for module, path in MODULES.items():
+        layer = module.split(".")[1]
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.ClassDef):
+                declared |= {item.name for item in node.body if isinstance(item, ast.FunctionDef)}
+                fields = [item for item in node.body if isinstance(item, ast.AnnAssign | ast.Assign)]
+                declared |= {
+                    name.id for item in fields for name in ast.walk(item) if isinstance(name, ast.Name)
+                }
+            elif isinstance(node, ast.Attribute) and re.match("_[a-z]", node.attr):
+                (assigned if isinstance(node.ctx, ast.Store) else read).add((layer, node.attr))
+    hidden = {name for _, name in assigned} - declared
+    assert {(layer, name) for layer, name in read - assigned if name in hidden} == set()
+
+
 def test_the_engine_knows_no_frames():
     assert [found for found in imports("engine") if found[1].startswith(("pandas", "gmmjax.data"))] == []
 

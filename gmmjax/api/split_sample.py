@@ -15,7 +15,7 @@ from gmmjax.inference.resampling.bootstrap import real_data
 from gmmjax.inference.resampling.splitting import PARTS
 from gmmjax.models.base import Model
 from gmmjax.procedures.split_sample import SplitSample
-from gmmjax.report.selection.split_sample import SplitSampleFit
+from gmmjax.report.runs.split_sample import SplitSampleFit
 from gmmjax.search.base import Search
 
 

@@ -16,9 +16,14 @@ from gmmjax.errors import InputError, Message, Option, Spelled, StorageError
 
 PACKAGE = Path(gj.__file__).parent
 COMMANDS = typer.main.get_command(app).commands.values()
-FLAGS = {flag for command in COMMANDS for parameter in command.params for flag in parameter.opts}
+FLAGS = {
+    flag
+    for command in COMMANDS
+    for parameter in command.params
+    for flag in (*parameter.opts, *parameter.secondary_opts)
+}
 #: Advice on Python that the user wrote, where a flag of the same name means something else.
-PYTHON_ONLY = ("replications=True", "figure=...")
+PYTHON_ONLY = ("replications=True", "figure=...", "C(..., levels=...)", "resumes with cov=")
 ADVICE = Message("Give ", Option("max_size", 3), " or ", Spelled("Nested()", "--nested"), ".")
 
 
@@ -31,7 +36,7 @@ def faults(source):
     nodes = list(ast.walk(ast.parse(source)))
     calls = [node for node in nodes if isinstance(node, ast.Call) and isinstance(node.func, ast.Name)]
     exempt = [node.value for node in nodes if isinstance(node, ast.Expr)]
-    exempt += [call.args[0] for call in calls if call.func.id == "Spelled"]
+    exempt += [part for call in calls if call.func.id == "Spelled" for part in ast.walk(call.args[0])]
     reprs = [node for node in nodes if isinstance(node, ast.FunctionDef) and node.name == "__repr__"]
     exempt += [part for node in reprs for part in ast.walk(node)]
     for node in nodes:
