@@ -32,6 +32,9 @@ class Compute:
     unroll
         Whether a linear search uses its unrolled kernels. They are several times faster a set, but take
         seconds longer to compile. ``None`` decides by the amount of work in this one call.
+    backend
+        ``"cpu"`` or ``"gpu"``. With ``None``, a study takes the GPUs if JAX sees any. A search takes them
+        only if the CPU would need longer than they need to compile, or if ``devices`` is given.
     """
 
     precision: str = "float64"
@@ -40,9 +43,12 @@ class Compute:
     devices: int | None = None
     threads: int | None = None
     unroll: bool | None = None
+    backend: str | None = None
 
     def __post_init__(self) -> None:
         one_of("precision", self.precision, ("float64", "float32"))
+        if self.backend is not None:
+            one_of("backend", self.backend, ("cpu", "gpu"))
         if self.unroll is not None and not isinstance(self.unroll, bool):
             raise InputError(f"unroll must be True, False or None, not {self.unroll!r}.")
         if self.memory_limit is not None:

@@ -14,6 +14,7 @@ from gmmjax.engine.runtime.tuning import Tuning, work_of
 from gmmjax.engine.subsets.plan import SizePlan, fit_in_blocks
 from gmmjax.engine.subsets.space import Space
 from gmmjax.progress import tracked
+from gmmjax.search.placement import placed
 
 #: Enough blocks in a task to hide the cost of handing it out.
 _BLOCKS_IN_TASK = 16
@@ -59,10 +60,18 @@ def _run(
     problem: Problem, masks: Array, width: int, unroll: bool, compute: Compute, progress: bool | None
 ) -> SetFit:
     count = masks.shape[1]
-    if not unroll and fits_in_numpy(problem) and work_of(count, width) <= NUMPY_UP_TO:
-        return _in_numpy(problem, np.asarray(masks), compute, progress)
-    share = -(-count // worker_count(compute)) if problem.iterative else count
-    tuning = Tuning.of(compute)
+    with placed(compute, problem, count, width):
+        if not unroll and fits_in_numpy(problem) and work_of(count, width) <= NUMPY_UP_TO:
+            return _in_numpy(problem, np.asarray(masks), compute, progress)
+        return _compiled(problem, masks, width, unroll, compute, progress)
+
+
+def _compiled(
+    problem: Problem, masks: Array, width: int, unroll: bool, compute: Compute, progress: bool | None
+) -> SetFit:
+    count, tuning = masks.shape[1], Tuning.of(compute)
+    # The tuning divides the sets among devices. An optimiser's are divided among a CPU's threads too.
+    share = -(-count // worker_count(compute)) if problem.iterative and tuning.devices == 1 else count
     lanes = tuning.lanes(problem.bytes_per_set(width), share)
     blocks = -(-count // lanes)
     length = lanes * max(1, min(_BLOCKS_IN_TASK, blocks // (4 * worker_count(compute))))

@@ -10,8 +10,9 @@ from gmmjax.choices.compute import Compute
 from gmmjax.engine.runtime.contents import Contents
 from gmmjax.engine.runtime.devices import worker_count
 from gmmjax.engine.runtime.kernel_cache import KernelCache, UserCall
+from gmmjax.engine.runtime.platforms import running_on
 from gmmjax.engine.runtime.traces import Trace
-from gmmjax.engine.runtime.tuning import Tuning
+from gmmjax.engine.runtime.tuning import Tuning, planned_replications
 from gmmjax.models.base import Names
 from gmmjax.study.experiment import Experiment
 from gmmjax.study.footprint import Footprint, footprint
@@ -50,7 +51,9 @@ def prepare(
     """
 
     def prepared(traced: Sequence[str]) -> list[GridGroup]:
-        return [_prepare(experiment, group, data, reps, seed, compute) for group in groups_of(points, traced)]
+        with running_on(compute.backend):
+            groups, planned = groups_of(points, traced), planned_replications(reps)
+            return [_prepare(experiment, group, data, planned, seed, compute) for group in groups]
 
     def can_draw(axis: str) -> bool:
         try:
@@ -75,7 +78,8 @@ def _prepare(
 ) -> GridGroup:
     n_points = len(group.numbers)
     trial = trial_of(experiment, group, data)
-    tuning = Tuning.of(replace(compute, block_size=None), repeats=reps * n_points)
+    # The devices share the replications, so each searches all the sets of its own.
+    tuning = Tuning.of(replace(compute, block_size=None, devices=1), repeats=reps * n_points)
     keys = (trace.key for trace in (*trial.draw, trial.truth, *trial.custom.values()))
     kernel = Replicator(experiment, group.fixed, tuning, (*group.fixed, *keys))
     inputs = StudyInputs(seed_data(seed), data, group.traced)
@@ -90,7 +94,8 @@ def _prepare(
     block = compute.block_size or tuning.replications(
         max(size.largest_shared, size.largest_own * point_block),
         trial.n_sets * n_points,
-        -(-reps // worker_count(compute)),
+        reps,
+        worker_count(compute),
     )
     # A task's output is sized for this many blocks, so it must not exceed what the study needs.
     most_blocks = min(tuning.blocks_in_task(block * n_points * size.results), -(-reps // block))

@@ -10,6 +10,7 @@ import numpy as np
 
 from gmmjax.choices.compute import Compute
 from gmmjax.engine.runtime.devices import run_tasks
+from gmmjax.engine.runtime.platforms import running_on
 from gmmjax.progress import tracked
 from gmmjax.study.experiment import Columns
 from gmmjax.study.kernel import Replicator, Span
@@ -60,6 +61,7 @@ def run_study(
     samples = []
     # Closing stops the workers and the bar at once, even where a notebook keeps the traceback alive.
     with (
+        running_on(compute.backend),
         closing(_results(work, compute)) as finished,
         closing(tracked(finished, total, label, progress)) as results,
     ):
@@ -75,7 +77,8 @@ def run_study(
 
 def _run_part(group: GridGroup, compute: Compute, part: Span) -> Columns:
     work = _Work(group, {}, {part: _tasks(part, group.kernel)})
-    return _combined(list(_results([work], compute)), group.kernel)
+    with running_on(compute.backend):
+        return _combined(list(_results([work], compute)), group.kernel)
 
 
 def _missing_parts(stored: Sequence[Span], reps: int, n_parts: int, block: int) -> list[Span]:

@@ -16,6 +16,9 @@ class Hardware:
     precision: Annotated[str, _flag("float64, or float32 for the search and the draws.", "NAME")] = "float64"
     memory_limit: Annotated[str | None, _flag("Working memory for each device, such as 2GB.", "SIZE")] = None
     block_size: Annotated[int | None, _flag("Sets, or replications, in one operation.", "N")] = None
+    backend: Annotated[
+        str | None, _flag("cpu or gpu; by default short searches stay on the CPU.", "NAME")
+    ] = None
     devices: Annotated[int | None, _flag("How many of JAX's devices to use; by default all.", "N")] = None
     threads: Annotated[int | None, _flag("Threads on a CPU; by default one a core.", "N")] = None
     unroll: Annotated[
@@ -36,6 +39,7 @@ class Hardware:
             devices=self.devices,
             threads=self.threads,
             unroll=self.unroll,
+            backend=self.backend,
         )
         return {"compute": compute, "progress": self.progress}
 

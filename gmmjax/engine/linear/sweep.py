@@ -66,7 +66,7 @@ class SweepPlan:
         n_fused = space.last_units(room)
 
         plans = [cls(space, n_outer, n_fused) for n_outer in range(len(space.units) - n_fused + 1)]
-        most_sets = tuning.block_size or 2**MOST_UNITS
+        most_sets = tuning.most_sets(2 ** len(space.units))
         fitting = (
             plan
             for plan in plans

@@ -15,7 +15,7 @@ from gmmjax.engine.estimators import run_estimator
 from gmmjax.engine.nonlinear.pilot import is_minimum
 from gmmjax.engine.nonlinear.steps import Round, Steps
 from gmmjax.engine.records import SetFit, Status
-from gmmjax.engine.runtime.lanes import PARTS, map_active, select, spread
+from gmmjax.engine.runtime.lanes import map_active, n_parts, select, spread
 from gmmjax.engine.solvers.levenberg import Iterate, Minimum, Objective
 
 
@@ -68,7 +68,7 @@ class NonlinearProblem:
         floats = moments.n_outputs * columns
         if self.method.updates_continuously or self.steps.long_run.dependence:
             floats = max(floats, 2 * k)
-        return 8 * (moments.n_rows * floats // PARTS + k * (k + columns))
+        return 8 * (moments.n_rows * floats // n_parts() + k * (k + columns))
 
     def linearize(self, theta: Array) -> tuple[Array, Array]:
         table = self.steps.moments.table(theta)

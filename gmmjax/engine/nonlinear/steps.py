@@ -115,7 +115,8 @@ class Steps:
                 errors = jnp.diag(self.pilot.unit / jnp.sqrt(self.moments.nobs))
                 one = partial(second_try, self.moments, self.bounds, spread=errors)
                 inputs = (objective.masks, objective.weight, start.theta)
-                start = select(rescue, map_active(one, rescue, *inputs, parts=len(active)), start)
+                rescued = map_active(one, rescue, *inputs, parts=len(active), iterates=True)
+                start = select(rescue, rescued, start)
             # Far from the pilot fit its curvature would mislead.
             return levenberg_marquardt(objective, start, wanted, self.pilot.curvature * (number == 0))
 
@@ -126,7 +127,7 @@ class Steps:
         one = partial(continuously_updated, self.moments, self.long_run, self.bounds)
 
         def attempt(number: int, start: Iterate, wanted: Array) -> Minimum:
-            return map_active(one, wanted, masks, start.theta, errors)
+            return map_active(one, wanted, masks, start.theta, errors, iterates=True)
 
         return self._best_of(attempt, warm, active, self.pilot.starts.theta.shape[1])
 

@@ -17,6 +17,7 @@ from gmmjax.choices.compute import Compute
 from gmmjax.engine.arrays import in_float64, is_traced
 from gmmjax.engine.runtime.kernel_cache import KernelCache
 from gmmjax.engine.runtime.lapack import lowered_in_small_batches
+from gmmjax.engine.runtime.platforms import current_platform, on_cpu
 from gmmjax.engine.runtime.tuning import compiler_options
 from gmmjax.errors import InputError, Option
 
@@ -28,7 +29,7 @@ _executables: KernelCache[Any] = KernelCache()
 
 
 def chosen_devices(compute: Compute) -> list[Any]:
-    devices = jax.devices()
+    devices = list(current_platform().devices)
     if compute.devices is not None and compute.devices != len(devices):
         if compute.devices > len(devices):
             raise InputError(
@@ -43,8 +44,10 @@ def chosen_devices(compute: Compute) -> list[Any]:
 def worker_count(compute: Compute) -> int:
     """How many tasks run at once."""
     devices = chosen_devices(compute)
-    if len(devices) > 1 or devices[0].platform != "cpu":
-        return len(devices)
+    return cpu_workers(compute) if len(devices) == 1 and on_cpu() else len(devices)
+
+
+def cpu_workers(compute: Compute) -> int:
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     return compute.threads or cores or 1
 
@@ -68,7 +71,7 @@ def run_tasks(kernel: Kernel, shared: Any, tasks: Sequence[Any], compute: Comput
 
 def _run_threaded(kernel: Kernel, shared: Any, tasks: Sequence[Any], workers: int) -> Iterator[Any]:
     executable = in_float64(_executable)(kernel, shared, tasks[0], None)
-    shared = in_float64(jax.device_put)(jax.tree.leaves(shared))
+    shared = in_float64(jax.device_put)(jax.tree.leaves(shared), current_platform().device)
     run = in_float64(lambda task: jax.device_get(executable(shared, task)))
     pool = ThreadPoolExecutor(workers)
     try:
@@ -151,8 +154,10 @@ def program(kernel: Kernel, mesh: Mesh | None = None) -> Any:
 
 
 def _compile(fast: bool, traced: Any) -> Any:
-    lowered = lowered_in_small_batches(traced) if jax.default_backend() == "cpu" else traced.lower()
+    device = current_platform().device
+    with jax.default_device(device):
+        lowered = lowered_in_small_batches(traced) if device.platform == "cpu" else traced.lower()
     try:
-        return lowered.compile(compiler_options(jax.default_backend(), fast))
+        return lowered.compile(compiler_options(device.platform, fast))
     except jax.errors.JaxRuntimeError:
         return lowered.compile()

@@ -14,6 +14,7 @@ import jax
 
 from gmmjax.engine.runtime.contents import Contents, Key, identity
 from gmmjax.engine.runtime.memo import Memo, once_in_this_call
+from gmmjax.engine.runtime.platforms import current_platform
 from gmmjax.engine.runtime.settings import followed_settings
 from gmmjax.engine.runtime.traces import Arguments, Trace, fresh_trace_of, shapes_of, trace_of
 
@@ -61,7 +62,8 @@ class KernelCache(Generic[T]):
         """
         leaves, structures = zip(*map(jax.tree.flatten, arguments), strict=True)
         contents = Contents(kernel, structures)
-        setting = (tuple(map(jax.typeof, jax.tree.leaves(leaves))), followed_settings(), place)
+        shapes = tuple(map(jax.typeof, jax.tree.leaves(leaves)))
+        setting = (shapes, followed_settings(), current_platform().name, place)
         known = (contents.key, setting)
 
         def jitted() -> Any:

@@ -8,18 +8,29 @@ import jax.numpy as jnp
 from jax import lax
 
 from gmmjax.engine.arrays import Array, Flag
+from gmmjax.engine.runtime.platforms import on_cpu
 
 T = TypeVar("T")
 
-#: A block is evaluated in this many parts. Parts whose lanes have all converged are skipped.
-PARTS = 8
+#: A CPU evaluates a block in this many parts. Parts whose lanes have all converged are skipped.
+_PARTS = 8
 
 
-def map_active(function: Callable[..., Any], active: Array, *inputs: Any, parts: int = PARTS) -> Any:
+def n_parts() -> int:
+    """How many parts ``map_active`` cuts a block into."""
+    return _PARTS if on_cpu() else 1
+
+
+def map_active(
+    function: Callable[..., Any], active: Array, *inputs: Any, parts: int = _PARTS, iterates: bool = False
+) -> Any:
     """Apply a function of one lane to the ``active`` lanes (N,). The other lanes' results mean nothing.
 
-    Lanes are the last axis. With no active lane nothing runs, even under ``vmap``, unlike ``lax.cond``.
+    Lanes are the last axis. A CPU takes the active ones in ``parts``, and a GPU takes all at once. If the
+    function ``iterates``, nothing runs when no lane is active, even under ``vmap``, unlike ``lax.cond``.
     """
+    if not on_cpu():
+        return _all_at_once(function, active, inputs, iterates)
     lanes = active.shape[0]
     width = -(-lanes // parts)
     # The active lanes' numbers come first. Sorting plain integers is much faster than ``argsort``.
@@ -42,6 +53,17 @@ def map_active(function: Callable[..., Any], active: Array, *inputs: Any, parts:
     empty = jax.tree.map(lambda leaf: jnp.zeros((lanes, *leaf.shape[1:]), leaf.dtype), shapes)
     results = lax.fori_loop(0, -(-active.sum() // width), visit, empty)
     return jax.tree.map(lambda values: jnp.moveaxis(values, 0, -1), results)
+
+
+def _all_at_once(function: Callable[..., Any], active: Array, inputs: Any, iterates: bool) -> Any:
+    """Idle lanes cost a GPU less than gathering the others, and waiting to learn how many they are."""
+    compute = jax.jit(jax.vmap(lambda lane: function(*lane), in_axes=-1, out_axes=-1))
+    if not iterates:
+        return compute(inputs)
+    # An idle lane copies an active one, so that it does not keep the others waiting.
+    inputs = select(active, inputs, spread(lane(inputs, active.argmax()), len(active)))
+    empty = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), jax.eval_shape(compute, inputs))
+    return lax.fori_loop(0, active.any().astype(int), lambda *_: compute(inputs), empty)
 
 
 def select(condition: Flag, chosen: T, other: T) -> T:

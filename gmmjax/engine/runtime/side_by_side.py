@@ -1,6 +1,7 @@
 """Make a ``vmap`` fill the last axis of a kernel that is written for lanes.
 
-``vmap`` puts its batch first, where small matrices leave the vector units idle.
+``vmap`` puts its batch first, where small matrices leave a CPU's vector units idle. A GPU has a thread for
+each entry wherever the batch stands, so there the ``vmap`` is left as it is.
 """
 
 from collections.abc import Callable
@@ -12,6 +13,7 @@ from jax import lax
 from jax.custom_batching import custom_vmap
 
 from gmmjax.engine.arrays import Array
+from gmmjax.engine.runtime.platforms import on_cpu
 
 
 def side_by_side(
@@ -42,7 +44,8 @@ def side_by_side(
             results = jax.tree.map(lambda x: _split(x, items.shape[-1]), over_lanes(shared, _joined(items)))
         return results, jax.tree.map(lambda _: True, results)
 
-    return lambda shared, item: jax.tree.map(lambda x: x[..., 0], over_lanes(shared, item[..., None]))
+    run = over_lanes if on_cpu() else kernel
+    return lambda shared, item: jax.tree.map(lambda x: x[..., 0], run(shared, item[..., None]))
 
 
 def _split(values: Array, lanes: int) -> Array:

@@ -6,15 +6,14 @@ from dataclasses import dataclass
 from functools import cache
 from typing import Any
 
-import jax
 import jaxlib
 
 from gmmjax.choices.compute import Compute
+from gmmjax.engine.runtime.platforms import current_platform
 
 _TRIED_ON = ("0.10.",)
 #: Half a typical L2 cache: a block's input and output must both fit.
 _CPU_BLOCK_BYTES = 2**19
-_DEFAULT_MEMORY = 2**30
 #: A block is assumed to need this many times the memory of its largest array.
 _LIVE_ARRAYS = 8
 #: Fewer lanes than this leave the vector units idle.
@@ -33,14 +32,19 @@ _AMORTISED = 8
 #: Caps the sets that one block of replications searches: about a million on a CPU.
 _SETS_PER_BYTE = 2
 _MOST_BLOCKS_IN_TASK = 32
+#: A GPU's study has at least this many blocks, so that a part-filled last one wastes little.
+_FEWEST_BLOCKS = 4
 _FEW_ROWS = 50_000
 
 
 def compiler_options(backend: str, fast_compile: bool = False) -> dict[str, Any]:
-    """XLA settings that help on a CPU. ``fast_compile`` skips optimisation, for kernels that run little.
+    """XLA's settings. On a CPU, ``fast_compile`` skips optimisation, for kernels that run little.
 
-    These are XLA's internal options, so they are given only to the releases that they were tested on.
+    The CPU's are internal options, so they are given only to the releases that they were tested on.
     """
+    if backend == "gpu":
+        # Triton fails to tile some float64 products. cuBLAS takes them instead.
+        return {"xla_gpu_enable_triton_gemm": False}
     if backend != "cpu" or not jaxlib.__version__.startswith(_TRIED_ON):
         return {}
     # Use XLA's library fusion only for matrix products: on small sums it is several times slower than a loop.
@@ -92,20 +96,32 @@ class Tuning:
     repeats: int = 1
     #: The user's choice, if any.
     unroll: bool | None = None
+    backend: str = "cpu"
+    #: How many devices share the sets of one search.
+    devices: int = 1
 
     @classmethod
-    def of(cls, compute: Compute, repeats: int = 1, backend: str | None = None) -> "Tuning":
-        backend = backend or jax.default_backend()
-        memory = compute.memory_limit or _device_memory()
+    def of(cls, compute: Compute, repeats: int = 1) -> "Tuning":
+        platform = current_platform()
+        backend, memory = platform.name, compute.memory_limit or platform.memory
         block = memory // _LIVE_ARRAYS
         if backend == "cpu":
             block = min(block, _CPU_BLOCK_BYTES)
-        return cls(block, memory, compute.precision, compute.block_size, repeats, compute.unroll)
+        devices = len(platform.devices[: compute.devices])
+        return cls(
+            block, memory, compute.precision, compute.block_size, repeats, compute.unroll, backend, devices
+        )
 
     def lanes(self, bytes_each: int, most: int) -> int:
-        """How many of ``most`` items to put in a block, spread evenly over the blocks."""
+        """How many of ``most`` items to put in a block, spread evenly over the blocks and the devices."""
         wanted = self.block_size or max(self.block_bytes // bytes_each, _FEWEST_LANES)
-        return _evenly(min(wanted, self.most_lanes(bytes_each)), most)
+        return _evenly(min(wanted, self.most_lanes(bytes_each)), most, self.devices)
+
+    def most_sets(self, count: int) -> int:
+        """The most of ``count`` sets that a block may hold, where blocks come in powers of two."""
+        # Three devices would share four blocks unevenly, but sixteen well enough.
+        parts = self.devices if self.devices.bit_count() == 1 else 4 * self.devices
+        return min(self.block_size or count, count // parts)
 
     def most_lanes(self, bytes_each: int) -> int:
         return max(1, self.memory_bytes // (_LIVE_ARRAYS * bytes_each))
@@ -119,12 +135,16 @@ class Tuning:
         wanted = max(self.block_bytes // bytes_each, math.ceil(_AMORTISED * shared_work))
         return _evenly(min(wanted, self.most_lanes(bytes_each)), count)
 
-    def replications(self, bytes_each: int, sets_each: int, most: int) -> int:
+    def replications(self, bytes_each: int, sets_each: int, reps: int, workers: int) -> int:
         """How many replications to draw together: fewer if each has many sets, so that no worker idles."""
-        by_work = _SETS_PER_BYTE * self.block_bytes // max(sets_each, 1)
-        return _power_of_two(min(self.block_bytes // bytes_each, by_work, most))
+        most = min(self.block_bytes // bytes_each, _SETS_PER_BYTE * self.block_bytes // max(sets_each, 1))
+        if self.backend == "cpu":
+            return _power_of_two(min(most, -(-reps // workers)))
+        return _evenly(min(most, -(-reps // _FEWEST_BLOCKS)), reps, workers)
 
     def blocks_in_task(self, result_bytes: int) -> int:
+        if self.backend != "cpu":
+            return 1
         return max(1, min(_MOST_BLOCKS_IN_TASK, self.block_bytes // result_bytes))
 
     def wants_fast_compile(self, work: float, other_bytes: int = 0) -> bool:
@@ -145,16 +165,16 @@ class Tuning:
         )
 
 
-def _evenly(size: int, count: int) -> int:
-    """The least block size that needs no more blocks for ``count`` items than ``size`` does."""
-    return -(-count // -(-count // max(size, 1)))
+def planned_replications(reps: int) -> int:
+    """The size of study to compile for. A GPU is slow to compile, so 10,000 to 99,999 share one kernel."""
+    return reps if current_platform().name == "cpu" else 10 ** (len(str(reps)) - 1)
+
+
+def _evenly(size: int, count: int, devices: int = 1) -> int:
+    """The least block size that gives no device more blocks of ``count`` items than ``size`` does."""
+    rounds = -(-count // (max(size, 1) * devices))
+    return -(-count // (rounds * devices))
 
 
 def _power_of_two(most: int) -> int:
     return 1 << max(most, 1).bit_length() - 1
-
-
-def _device_memory() -> int:
-    """Half of what the device has, which leaves room for the data and the results."""
-    stats = jax.local_devices()[0].memory_stats() or {}
-    return stats.get("bytes_limit", 2 * _DEFAULT_MEMORY) // 2

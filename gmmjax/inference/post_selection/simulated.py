@@ -17,6 +17,7 @@ from gmmjax.criteria.focus.target import Target
 from gmmjax.criteria.validity import Upward, Validity
 from gmmjax.engine.arrays import Array, Numeric, chi2_quantile
 from gmmjax.engine.runtime.batching import in_blocks_of
+from gmmjax.engine.runtime.platforms import on_cpu
 from gmmjax.engine.subsets.space import Positions, Space
 from gmmjax.errors import InputError, Message, Option, Spelled
 from gmmjax.inference.interval import Chosen, Interval
@@ -82,7 +83,9 @@ class SimulatedInterval(Interval):
             chosen.context, criterion, targets, chosen.level, chosen.key, chosen.kappa, _STUDY_DRAWS
         )
         rank = self._budget(chosen.level, _STUDY_DRAWS)[2]
-        below, above = jax.vmap(in_blocks_of(1, partial(extreme_quantiles, rank=rank)))(laws).T
+        search = partial(extreme_quantiles, rank=rank)
+        # One law's draws fill a CPU's cache. A GPU searches those of a whole block together.
+        below, above = jax.vmap(in_blocks_of(1, search) if on_cpu() else search)(laws).T
         low, high = -below * units, above * units
         # If the valid moments cannot be fitted, the interval is the whole line.
         low, high = jnp.where(jnp.isnan(low), -jnp.inf, low), jnp.where(jnp.isnan(high), jnp.inf, high)

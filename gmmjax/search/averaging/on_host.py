@@ -22,7 +22,7 @@ from gmmjax.models.base import Model, Names
 from gmmjax.progress import tracked
 from gmmjax.search.averaging.weighted import Pooling
 from gmmjax.search.exhaustive.on_host import shares_of
-from gmmjax.search.exhaustive.planning import plan_for, wants_fast_compile
+from gmmjax.search.exhaustive.planning import placed_for, plan_for, wants_fast_compile
 from gmmjax.search.request import Request
 from gmmjax.search.stages import Searched
 
@@ -37,7 +37,7 @@ def pooled(
     model: Model, request: Request, kappa: float, found: Searched, compute: Compute, progress: bool | None
 ) -> Pooled:
     """``found`` is the criterion's search. The sets are fitted again only if it did not keep them all."""
-    problem, space, tuning = model._problem(request.method), request.space, Tuning.of(compute)
+    problem, space = model._problem(request.method), request.space
     linear, k, p = cast(LinearProblem, problem), problem.n_moments, problem.n_params
     partialled = len(model._names.controls) > problem.n_retained
     terms = (p + 1) ** 2 * k if partialled and moves_controls(linear) else 0
@@ -50,14 +50,15 @@ def pooled(
         sums = run_once(kernel(), (problem, allowed, kappa), found.finalists.fits)
     else:
         problem = problem.second_try() or problem
-        # Averaging the controls costs more than the fits, so faster fits would not repay their compilation.
-        tuning = replace(tuning, unroll=False) if terms else tuning
-        plan = plan_for(space, problem, tuning)
-        tasks = shares_of(plan, compute)
-        fast_compile = wants_fast_compile(space, problem, tuning)
-        results = run_tasks(kernel(plan, fast_compile), (problem, allowed, kappa), tasks, compute)
-        shares = tracked(results, len(tasks), f"Averaging {space.n_sets:,} sets", progress)
-        sums = reduce(lambda sums, share: sums.merged(share, kappa), shares)
+        with placed_for(space, problem, compute):
+            # Averaging the controls costs more than the fits, so faster fits would not repay compiling.
+            tuning = Tuning.of(replace(compute, unroll=False) if terms else compute)
+            plan = plan_for(space, problem, tuning)
+            tasks = shares_of(plan, compute)
+            fast_compile = wants_fast_compile(space, problem, tuning)
+            results = run_tasks(kernel(plan, fast_compile), (problem, allowed, kappa), tasks, compute)
+            shares = tracked(results, len(tasks), f"Averaging {space.n_sets:,} sets", progress)
+            sums = reduce(lambda sums, share: sums.merged(share, kappa), shares)
 
     with np.errstate(invalid="ignore"):
         means = sums.values / sums.total

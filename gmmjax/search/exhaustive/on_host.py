@@ -17,7 +17,7 @@ from gmmjax.engine.subsets.space import Space
 from gmmjax.models.base import Names
 from gmmjax.progress import tracked
 from gmmjax.search.base import Finalists, Job
-from gmmjax.search.exhaustive.planning import plan_for, screen_for, wants_fast_compile
+from gmmjax.search.exhaustive.planning import placed_for, plan_for, screen_for, wants_fast_compile
 from gmmjax.search.fitting import fit_masks, fit_space
 
 #: Up to this many sets, all are finalists, which spares compiling a screen.
@@ -32,13 +32,14 @@ def finalists(criteria: Sequence[Criterion], context: Context, job: Job) -> Fina
     problem, space, compute = context.problem, context.space, job.compute
     if fits_every_set(space, problem):
         return Finalists(fit_space(problem, space, compute, job.progress), whole=True)
-    problem, tuning = problem.second_try() or problem, Tuning.of(compute)
-    plan, fast_compile = plan_for(space, problem, tuning), wants_fast_compile(space, problem, tuning)
-    top = min(job.top, space.n_sets)
-    kernel = _Screen(tuple(criteria), context.names, plan, tuning.precision, top, fast_compile)
-    tasks = shares_of(plan, compute)
-    results = run_tasks(kernel, (problem, context.allowed), tasks, compute)
-    shares = list(tracked(results, len(tasks), f"Searching {space.n_sets:,} sets", job.progress))
+    problem, top = problem.second_try() or problem, min(job.top, space.n_sets)
+    with placed_for(space, problem, compute):
+        tuning = Tuning.of(compute)
+        plan, fast_compile = plan_for(space, problem, tuning), wants_fast_compile(space, problem, tuning)
+        kernel = _Screen(tuple(criteria), context.names, plan, tuning.precision, top, fast_compile)
+        tasks = shares_of(plan, compute)
+        results = run_tasks(kernel, (problem, context.allowed), tasks, compute)
+        shares = list(tracked(results, len(tasks), f"Searching {space.n_sets:,} sets", job.progress))
     failures = np.sum([share.failures for share in shares], axis=0)
     if tuning.precision == "float32" and failures.any():
         # A set that failed only by rounding might have won.

@@ -1,10 +1,12 @@
 """Which engine searches a space, and how large a space each one takes."""
 
 from collections.abc import Sequence
+from contextlib import AbstractContextManager
 from dataclasses import replace
 
 import jax.numpy as jnp
 
+from gmmjax.choices.compute import Compute
 from gmmjax.criteria.base import Context, Criterion
 from gmmjax.engine.arrays import cast_floats
 from gmmjax.engine.linear.statistics import extra_work
@@ -16,6 +18,7 @@ from gmmjax.engine.subsets.plan import Plan, Share, SizePlan
 from gmmjax.engine.subsets.shortlist import Shortlist, Wanted, shortlist
 from gmmjax.engine.subsets.space import Space
 from gmmjax.errors import InputError, Message, Option, Spelled
+from gmmjax.search.placement import placed
 
 MOST_WEIGHTED_POWER = 26
 _MOST_ITERATIVE_POWER = 20
@@ -51,6 +54,11 @@ def wants_fast_compile(space: Space, problem: Problem, tuning: Tuning) -> bool:
     return tuning.wants_fast_compile(
         work_of(space.n_sets, space.width, problem.iterative, SweepPlan.suits(space, problem))
     )
+
+
+def placed_for(space: Space, problem: Problem, compute: Compute) -> AbstractContextManager[None]:
+    """The backend for one pass over the space."""
+    return placed(compute, problem, space.n_sets, space.width, SweepPlan.suits(space, problem))
 
 
 def can_enumerate(space: Space, problem: Problem) -> bool:

@@ -1,6 +1,7 @@
 """The local search, on one data set and in a study."""
 
 from collections.abc import Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
 
 import jax
@@ -13,6 +14,7 @@ from gmmjax.engine.arrays import Array
 from gmmjax.engine.problem import Problem
 from gmmjax.engine.records import SetFit
 from gmmjax.engine.runtime.devices import run_once
+from gmmjax.engine.runtime.platforms import running_on
 from gmmjax.engine.runtime.tuning import Tuning
 from gmmjax.engine.subsets.plan import fit_in_blocks
 from gmmjax.engine.subsets.space import Space
@@ -145,7 +147,13 @@ def _swept_on_host(scoring: Scoring, schedule: Schedule) -> Trail:
         and schedule.rounds * schedule.round_length * (entries + _MOVE_OVERHEAD) < _COMPILE_FROM
     ):
         return chains.swept_trail(scoring.rule, context, schedule)
-    return run_once(_SweptChains(scoring.criterion, context.names, context.space, schedule), context.problem)
+    kernel, backend = (
+        _SweptChains(scoring.criterion, context.names, context.space, schedule),
+        scoring.compute.backend,
+    )
+    # A few chains, one move after another, are too little at a time for a GPU.
+    with running_on(backend) if backend else nullcontext():
+        return run_once(kernel, context.problem)
 
 
 @dataclass(frozen=True)
