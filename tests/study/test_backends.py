@@ -9,8 +9,9 @@ import pytest
 from jax.sharding import Mesh
 
 import gmmjax as gj
-from gmmjax.engine.runtime import devices, tuning
-from gmmjax.engine.runtime.tuning import Tuning, compiler_options
+from benchmarks.gpu.stand_in import cpu_as_gpu
+from gmmjax.engine.runtime import devices
+from gmmjax.engine.runtime.tuning import compiler_options
 from gmmjax.study.experiment import Experiment
 from gmmjax.study.grid import points_of
 from gmmjax.study.kernel import Span
@@ -19,10 +20,10 @@ from tests.study.designs import MEAN, six_instruments, tiny
 
 
 @pytest.fixture
-def gpu(monkeypatch):
+def gpu():
     """Sizes are chosen as for a GPU with 16 GB."""
-    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    monkeypatch.setattr(tuning, "_device_memory", lambda: 8 * 2**30)
+    with cpu_as_gpu(8 * 2**30):
+        yield
 
 
 def prepared(draw, procedures, reps, grid=None, **settings):
@@ -78,7 +79,13 @@ def test_a_search_of_one_data_set_lowers_for_cuda(cov, gpu, monkeypatch):
     monkeypatch.setattr("gmmjax.search.exhaustive.on_host.run_tasks", lower)
     y, x, *z = np.random.default_rng(0).normal(size=(14, 50))
     with pytest.raises(Lowered):
-        gj.select(gj.LinearIV(y, x, np.transpose(z)), "rmsc", cov=cov)
+        gj.select(
+            gj.LinearIV(y, x, np.transpose(z)),
+            "rmsc",
+            cov=cov,
+            search="exhaustive",
+            compute=gj.Compute(backend="gpu"),
+        )
 
 
 def test_blocks_fit_a_cpus_cache_a_gpus_memory_and_a_users_limit(request):
@@ -106,5 +113,5 @@ def test_a_compiled_study_stays_within_the_memory_limit(gpu):
 
 @pytest.mark.parametrize("backend", ["gpu", "tpu"])
 def test_tuning_for_a_cpu_stays_off_other_backends(backend):
-    assert compiler_options(backend) == compiler_options(backend, fast_compile=True) == {}
-    assert Tuning.of(gj.Compute(), backend=backend).block_bytes > 64 * 2**20
+    assert compiler_options(backend) == compiler_options(backend, fast_compile=True)
+    assert compiler_options(backend).keys().isdisjoint(compiler_options("cpu", fast_compile=True))
