@@ -34,7 +34,10 @@ MODEL = "card.csv 'lwage ~ exper + [educ ~ nearc2 + nearc4]'"
         (f"select {MODEL} --max-size 0", "--max-size must be"),
         (f"select {MODEL} --params edu", "Did you mean 'educ'"),
         (f"select {MODEL} --criterion rmsc,ccic --plot a.png", "give one --criterion"),
-        ("select card.csv 'lwage ~ [educ ~ C(exper):C(south)]'", "--keep, --block, --max-size, --nested"),
+        (
+            "select card.csv 'lwage ~ [educ ~ C(exper):C(south)]' --search exhaustive",
+            "--keep, --block, --max-size, --nested",
+        ),
         ("reproduce shinn", "Did you mean 'shin'"),
         ("reproduce shin --table 5.15", "Unknown table"),
         ("reproduce dovonon --plot a.png", "--plot needs --figure"),

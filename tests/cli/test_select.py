@@ -144,3 +144,17 @@ def test_worst_case_flags_that_cannot_be_used(run, flags, message):
     finished = run(*MROZ, *flags.split())
     assert finished.code != 0
     assert message in " ".join(finished.err.split())
+
+
+def test_the_search_flags_and_what_the_record_says_of_the_proof(run, card_formula):
+    def searched(*flags):
+        return run("select", "card.csv", card_formula, "--json", "--search", *flags)
+
+    proven, cut, local = (
+        searched(*flags).record for flags in (["pruned"], ["pruned", "--budget", 0], ["local"])
+    )
+    assert (proven["proven"], proven["bound"], proven["search"]) == (True, proven["score"], "pruned")
+    assert (cut["proven"], cut["bound"], cut["ranking"][0]["proven"]) == (False, None, False)
+    assert (local["proven"], local["selected"]) == (False, proven["selected"])
+    assert "--budget does not apply to the local search" in searched("local", "--budget", 1).err
+    assert "Use --search auto" in searched("pruned", "--estimator", "cue").err

@@ -133,3 +133,10 @@ def test_a_winner_that_fills_the_rows_gets_its_own_note():
     model = gj.LinearIV(*rng.normal(size=(2, 6)), rng.normal(size=(6, 9)))
     notes = gj.select(model, "gmm_aic", cov="homoskedastic").notes
     assert any("as large as the rows allow" in note for note in notes)
+
+
+def test_a_note_gives_a_large_first_stage_in_brief():
+    found = gj.select(
+        draw(32, 5000, 0, "sparse", 0, n_invalid=2), gj.ValidThenRelevant(), cov="homoskedastic"
+    )
+    assert " of 32: all but z1, z2" in found.notes[0]

@@ -10,12 +10,15 @@ from gmmjax.errors import EstimationError, Message, Option, Spelled, quoted
 from gmmjax.models.base import Model, Names
 from gmmjax.models.linear.model import LinearIV, on_host
 from gmmjax.search.request import Request
+from gmmjax.report.selection.brief import Brief
 from gmmjax.search.stages import Searched
 
 #: On the scale of J, a gap under this is less than strong evidence for the better set.
 _NEARLY_AS_GOOD = 6.0
 _CLEARLY_DIFFERENT = 1.96
 _J_LEVEL = 0.05
+#: Among more candidates than this, a note gives a set in brief, in about so many characters.
+_MOST_SPELT_OUT, _ROOM_IN_NOTE = 30, 120
 _CORRELATION_LEVEL = 0.01
 
 IGNORES_SELECTION = (
@@ -166,4 +169,6 @@ def _assumed_valid(found: Searched) -> str:
 
 
 def _in_words(moments: tuple[str, ...], names: Names, most: int = 12) -> str:
+    if len(names.moments) > _MOST_SPELT_OUT and not names.in_brief(moments):
+        return f"{Brief.of(names).of_set(moments, _ROOM_IN_NOTE)}"
     return quoted([brief] if (brief := names.in_brief(moments)) else moments, most)

@@ -119,6 +119,6 @@ def refuse_above(power: int, space: Space, when: str, hint: str = "") -> None:
             Spelled("a list of sets", "--set"),
             ". With ",
             Option("search", "auto"),
-            ", a selection takes any number.",
+            ", a selection has no such limit.",
             hint and " " + hint,
         )
