@@ -10,7 +10,7 @@ import pytest
 
 ROOT = Path(__file__).resolve().parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
-SLOW = {"averaging", "focus", "inference", "resampling", "studies", "tutorial", "worst-case"}
+SLOW = {"averaging", "focus", "inference", "panels", "resampling", "studies", "tutorial", "worst-case"}
 #: Code that readers see, or a comment with code that checks the text above it.
 BLOCK = re.compile(
     r"^```python\n(?P<shown>.*?)^```|^<!-- check\n(?P<check>.*?)^-->", re.DOTALL | re.MULTILINE

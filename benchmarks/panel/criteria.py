@@ -19,9 +19,9 @@ PROCEDURES = {
 }
 
 
-def outcomes(n, collapse, reps):
+def outcomes(n, reps):
     """x is predetermined, and the model offers it as exogenous. The start is stationary or it is not."""
-    design = gj.GaussianPanel(n, 7, beta=0.5, feedback=0.5, options={"collapse": collapse})
+    design = gj.GaussianPanel(n, 7, beta=0.5, feedback=0.5)
     rows = gj.simulate(
         design, PROCEDURES, grid={"start": [1.0, 0.5]}, reps=reps, progress=False
     ).replications()
@@ -36,12 +36,11 @@ def outcomes(n, collapse, reps):
 
 
 def run(quick):
-    cases = [(140, True)] if quick else [(140, False), (140, True), (2000, False), (2000, True)]
-    reps = 10 if quick else 200
+    sizes, reps = ([140], 10) if quick else ([140, 2000], 200)
     return [
         {
-            "case": f"panel, criteria: {n:,} units, 7 periods, collapse={collapse}, {reps} replications",
-            "check": outcomes(n, collapse, reps).round(3).to_string(),
+            "case": f"panel, criteria: {n:,} units, 7 periods, {reps} replications",
+            "check": outcomes(n, reps).round(3).to_string(),
         }
-        for n, collapse in cases
+        for n in sizes
     ]

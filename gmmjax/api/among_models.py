@@ -10,7 +10,7 @@ from gmmjax.criteria.validity import Downward, Upward, Validity
 from gmmjax.errors import EstimationError, InputError
 from gmmjax.inference.resampling.common_rows import on_common_rows
 from gmmjax.models.base import Model, as_model
-from gmmjax.report.selection.among_models import among, below_first_rejection, side_by_side
+from gmmjax.report.among_models import among, below_first_rejection, side_by_side
 from gmmjax.report.selection.result import Selection
 
 #: Selects within one model.

@@ -56,9 +56,7 @@ class Context:
     def linear(self, label: str) -> LinearStatistics:
         """The problem, for a criterion that needs it to be linear."""
         if not isinstance(self.problem, LinearStatistics):
-            raise InputError(
-                f"{label} is for linear models only. For a nonlinear model use 'rmsc' or 'mrmsc'."
-            )
+            raise InputError(f"{label} is for linear models only. For other models use 'rmsc' or 'mrmsc'.")
         return self.problem
 
 

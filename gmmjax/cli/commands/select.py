@@ -57,6 +57,7 @@ def select(
       gmmjax select card.dta "lwage ~ exper + [educ ~ nearc2 + nearc4 + fatheduc]" --stars --out table.tex
       gmmjax select mroz.csv "lwage ~ [educ ~ motheduc + huseduc]" --criterion fmsc --valid motheduc
       gmmjax select mroz.csv "lwage ~ [educ ~ motheduc + huseduc]" --criterion worst_case --max-effect 0.01
+      gmmjax select wagepan.csv "lwage ~ lag(lwage)" --unit nr --time year --system --criterion gmm_hqic
     """
     probability("--level", level)
     if plot is None:

@@ -48,7 +48,7 @@ def on_common_rows(models: Mapping[str, Model]) -> tuple[dict[str, Model], str]:
 def _labels(model: Model) -> pd.Index | None:
     if isinstance(model, DynamicPanel):
         return model._row_labels
-    return None
+    return None if (source := model._user_rows()) is None else source.labels
 
 
 def _narrowed(model: Model, name: str, own: pd.Index, common: pd.Index) -> Model:

@@ -7,7 +7,7 @@ import numpy as np
 
 from gmmjax.choices.sets import Specifications
 from gmmjax.engine.subsets.space import Positions, mask_of
-from gmmjax.errors import InputError, Option
+from gmmjax.errors import InputError, Option, Spelled
 from gmmjax.models.panel.names import PanelNames
 from gmmjax.models.panel.specification import GMMStyle, IVStyle, without_lag
 
@@ -33,7 +33,7 @@ def candidates(names: PanelNames, sets: Specifications) -> tuple[Positions, ...]
             f"This panel has {count:,} specifications, and the limit is {_MOST:,}. Settle some choices with ",
             Option("last_lags", of="Specifications"),
             ", ",
-            Option("timing", False, of="Specifications"),
+            Spelled("Specifications(timing=False)", "--fix-timing"),
             " or ",
             Option("keep", of="Specifications"),
             ".",

@@ -8,7 +8,7 @@ import numpy as np
 from gmmjax.engine.arrays import Array, namespace
 from gmmjax.engine.panel.rows import Pattern, UnitRows
 from gmmjax.engine.panel.transforms import lagged, transformed, usable_rows
-from gmmjax.errors import InputError
+from gmmjax.errors import InputError, Option
 from gmmjax.models.panel.grid import Variables
 from gmmjax.models.panel.specification import IV_COLUMNS, GMMStyle, Specification
 
@@ -87,7 +87,11 @@ class Equations:
                 if len(columns) > MOST_INSTRUMENTS:
                     raise InputError(
                         f"These lags make over {MOST_INSTRUMENTS:,} instruments in {self.n_periods:,} "
-                        "periods. Pass collapse=True, or give each variable in gmm a last lag, as in (2, 4)."
+                        "periods. Pass ",
+                        Option("collapse", True),
+                        ", or give each variable in ",
+                        Option("gmm", bare=True),
+                        " a last lag.",
                     )
         return columns
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from gmmjax.choices.validation import name_tuple, one_of
 from gmmjax.engine.panel.transforms import TRANSFORMS
-from gmmjax.errors import InputError, unknown_name
+from gmmjax.errors import InputError, Option, unknown_name
 
 #: The first lag that is a valid instrument under each assumption.
 TIMINGS = {"exogenous": 0, "predetermined": 1, "endogenous": 2}
@@ -95,7 +95,13 @@ class Specification:
         collapsed = _among("collapse", collapse, gmm)
         in_levels = _among("levels", system if levels is None else levels, gmm)
         if in_levels and not system:
-            raise InputError("Level moments belong to system GMM. Pass system=True, or leave levels out.")
+            raise InputError(
+                "Level moments belong to system GMM. Pass ",
+                Option("system", True),
+                ", or leave out ",
+                Option("levels", bare=True),
+                ".",
+            )
         ranges = tuple(
             GMMStyle(str(name), *_lags(name, lags), name in collapsed, name in in_levels)
             for name, lags in gmm.items()
@@ -106,7 +112,9 @@ class Specification:
             if equations is not None:
                 one_of("choice of equations", equations, filter(None, IV_COLUMNS))
             if not system and equations not in ("differences", None):
-                raise InputError(f"iv puts {term!r} in the equation in levels, which needs system=True.")
+                raise InputError(
+                    f"iv puts {term!r} in the equation in levels, which needs ", Option("system", True), "."
+                )
         listed = tuple(IVStyle(str(term), equations) for term, equations in terms.items())
         return cls(ranges, listed, bool(system), transform, bool(time_effects), layout, int(h))
 
