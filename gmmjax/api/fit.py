@@ -77,6 +77,6 @@ def fit(
     try:
         return fit_of(model, mask, method)
     except CollinearInstrumentsError:
-        rows = on_host(cast(LinearIV, model))._fit_inputs(method, by_regressors=False).rows
+        rows = on_host(cast(LinearIV, model))._fit_inputs(method).rows
     mask, note = independent_instruments(np.asarray(rows.z), model._names)
     return fit_of(model, mask, method, [note])

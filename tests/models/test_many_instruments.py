@@ -87,7 +87,18 @@ def both_ways(monkeypatch, work):
     return dense, work()
 
 
-@pytest.mark.parametrize("estimator", ["2sls", "liml", "two_step", "iterated", "cue", gj.TwoStep("identity")])
+@pytest.mark.parametrize(
+    "estimator",
+    [
+        "2sls",
+        "liml",
+        "two_step",
+        "iterated",
+        "cue",
+        gj.TwoStep("identity"),
+        gj.TwoStep(cov_form="windmeijer"),
+    ],
+)
 @pytest.mark.parametrize(
     ("cov", "options"),
     [
@@ -108,19 +119,47 @@ def test_condensed_rows_give_the_same_fit(monkeypatch, estimator, cov, options):
     np.testing.assert_allclose(dense.pvalues, short.pvalues, rtol=1e-4, atol=1e-12)
 
 
+@pytest.mark.parametrize("cov", ["homoskedastic", "robust", "cluster"])
 @pytest.mark.parametrize("regressor", ["x1", "x2"])
-def test_condensed_rows_give_the_same_diagnostics_and_search(monkeypatch, regressor):
+def test_condensed_rows_give_the_same_diagnostics_and_search(monkeypatch, regressor, cov):
     def figures():
-        model = gj.LinearIV.from_formula(f"y ~ b + [{regressor} ~ C(a) + I((a == 2) * b)]", census())
-        fit = gj.fit(model)
+        model = gj.LinearIV.from_formula(
+            f"y ~ b + [{regressor} ~ C(a) + I((a == 2) * b)]", census(), clusters="state"
+        )
+        fit = gj.fit(model, cov=cov)
         tests = [fit.c_stat(), fit.durbin(), fit.wu_hausman(), fit.anderson_rubin_test(), fit.kleibergen_paap]
         return [
             *(test.stat for test in tests),
             fit.effective_f.stat,
-            *gj.select(model, "rmsc").ranking["score"],
+            *gj.select(model, "rmsc", cov=cov).ranking["score"],
         ]
 
     np.testing.assert_allclose(*both_ways(monkeypatch, figures), rtol=1e-8)
+
+
+@pytest.mark.parametrize(
+    ("options", "cov"),
+    [
+        ({"clusters": ["coarse", "half"]}, "cluster"),
+        ({"unit": "unit", "time": "period"}, "hac"),
+        ({"left_out": "controls"}, "robust"),
+    ],
+)
+def test_condensed_rows_keep_their_clusters_and_periods(monkeypatch, options, cov):
+    frame = census().assign(
+        period=np.arange(1500) % 10, unit=np.arange(1500) // 10, coarse=np.arange(1500) % 5
+    )
+
+    def figures():
+        model = gj.LinearIV.from_formula("y ~ [x1 ~ a + b]", frame, **options)
+        fit = gj.fit(model, "a", estimator="2sls", cov=cov)
+        return [*fit.params, *fit.std_errors, fit.bandwidth or 0], len(
+            model._condensed(Method.of("2sls", cov)).y
+        )
+
+    (dense, rows), (short, fewer) = both_ways(monkeypatch, figures)
+    assert fewer < rows / 2
+    np.testing.assert_allclose(dense, short, rtol=1e-8)
 
 
 def test_rows_in_time_order_stay_as_they_are(monkeypatch):

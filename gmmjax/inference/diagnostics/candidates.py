@@ -37,7 +37,7 @@ def _effective(form: ReducedForm) -> StrengthTest:
 
 
 def _form_of_span(model: LinearIV, mask: np.ndarray, method: Method) -> ReducedForm:
-    sample = model._fit_inputs(method, by_regressors=False)
+    sample = model._fit_inputs(method)
     rows, p = sample.rows, len(model._names.params)
     z = np.asarray(rows.z if mask.all() else rows.z[:, mask])
     # Cross-products are several times quicker than QR, and accurate enough for a statistic that is only read.

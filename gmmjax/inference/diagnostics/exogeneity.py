@@ -40,6 +40,7 @@ class _Comparison(NamedTuple):
 
 def durbin(form: ReducedForm) -> HypothesisTest:
     """The score test of the first stage's residuals in the OLS regression."""
+    form = form.for_exogeneity
     added = _control_function(form)
 
     def score() -> float:
@@ -52,6 +53,7 @@ def durbin(form: ReducedForm) -> HypothesisTest:
 
 def wu_hausman(form: ReducedForm) -> HypothesisTest:
     """The F test of the same residuals."""
+    form = form.for_exogeneity
     added = _control_function(form)
     df = added.shape[1]
 
@@ -87,6 +89,7 @@ def linear_c_test(
     form: ReducedForm, instruments: tuple[str, ...], regressors: tuple[str, ...]
 ) -> HypothesisTest:
     """J with the tested instruments and regressors as moments, less J without them, under the former's S."""
+    form = form.for_exogeneity if regressors else form
     kept = ~np.isin(form.instruments, instruments)
     added = form.span(form.residuals[:, [form.regressors.index(name) for name in regressors]])
     df = len(instruments) + added.shape[1]

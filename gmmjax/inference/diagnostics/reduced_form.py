@@ -42,9 +42,11 @@ class ReducedForm:
 
     @classmethod
     @in_float64
-    def of(cls, model: LinearIV, mask: np.ndarray, method: Method, perfect_fit: bool) -> "ReducedForm":
+    def of(
+        cls, model: LinearIV, mask: np.ndarray, method: Method, perfect_fit: bool, by_regressors: bool = False
+    ) -> "ReducedForm":
         model = on_host(model)
-        sample = model._fit_inputs(method)
+        sample = model._fit_inputs(method, by_regressors)
         (data, triangle), rows = one_set(sample, mask), sample.rows
         z_scale = np.diag(rows.to_instruments[: len(mask), data.n_controls :])[mask]
         return cls(
@@ -60,6 +62,14 @@ class ReducedForm:
             unit=np.asarray(rows.y_scale / rows.x_scale),
             perfect_fit=perfect_fit,
         )
+
+    @cached_property
+    def for_exogeneity(self) -> "ReducedForm":
+        """On rows in which X may serve as an instrument, as it may not in condensed ones."""
+        if len(self.z) >= self.nobs or self.method.homoskedastic:
+            return self
+        mask = np.isin(self.model.moment_names, self.instruments)
+        return self.of(self.model, mask, self.method, self.perfect_fit, by_regressors=True)
 
     @property
     def regressors(self) -> tuple[str, ...]:

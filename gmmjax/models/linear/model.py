@@ -312,7 +312,7 @@ class LinearIV(Model):
         check_rank(long._columns, long._names)
         return long, mask[mask], long_method(method, mask, len(names.controls))
 
-    def _fit_inputs(self, method: Method, by_regressors: bool = True) -> FitInputs:
+    def _fit_inputs(self, method: Method, by_regressors: bool = False) -> FitInputs:
         """What the host's fit of any set starts from. ``by_regressors``: X may become an instrument."""
         model = self._condensed(method, by_regressors)
         rows = model._standardized(method)
@@ -321,7 +321,7 @@ class LinearIV(Model):
         return FitInputs(rows, model._long_run(method, rows), self._names, y_size, first)
 
     def _fit_one_set(self, mask: np.ndarray, method: Method) -> Estimates:
-        return fit_one_set(on_host(self)._fit_inputs(method, by_regressors=False), mask, method)
+        return fit_one_set(on_host(self)._fit_inputs(method), mask, method)
 
     def _resampled(self, rows: Array, layout: Layout) -> Self:
         xp = namespace(rows, layout.present, self._columns)
