@@ -158,3 +158,9 @@ def test_the_search_flags_and_what_the_record_says_of_the_proof(run, card_formul
     assert (local["proven"], local["selected"]) == (False, proven["selected"])
     assert "--budget does not apply to the local search" in searched("local", "--budget", 1).err
     assert "Use --search auto" in searched("pruned", "--estimator", "cue").err
+
+
+def test_the_target_goes_to_rmsc_unless_another_criterion_takes_it():
+    scoring = Scoring(target="a,b")
+    assert scoring.criteria(None, ["rmsc", "gmm_bic"]) == [gj.RMSC(target=["a", "b"]), gj.GMMBIC()]
+    assert Scoring(target="a").criteria(None, ["mrmsc", "donald_newey"]) == [gj.MRMSC(), gj.DonaldNewey("a")]
