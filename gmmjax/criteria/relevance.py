@@ -10,7 +10,7 @@ from gmmjax.choices.validation import name_tuple, one_of, positive
 from gmmjax.criteria.base import Context, Criterion, Rule
 from gmmjax.criteria.penalties import PENALTIES, kappa
 from gmmjax.engine.algebra import linalg
-from gmmjax.engine.arrays import Array, namespace
+from gmmjax.engine.arrays import Array, Flag, namespace
 from gmmjax.engine.records import SetFit
 from gmmjax.engine.subsets.shortlist import Scorer
 from gmmjax.engine.subsets.space import Positions
@@ -187,12 +187,16 @@ class CCIC(_Relevance):
         )
 
 
-def _require_first_stage_errors(unexplained: np.ndarray) -> None:
-    if np.trace(unexplained) <= linalg.pivot_tolerance(unexplained.dtype):
+def _unless_exact(unexplained: Array, p: int, fills_rows: Flag) -> Array:
+    """Candidates that fill the rows leave no first-stage errors. In a study that gives NaN, and a failure."""
+    xp = namespace(unexplained, fills_rows)
+    is_exact = fills_rows & (xp.trace(unexplained[:p, :p]) <= linalg.pivot_tolerance(unexplained.dtype))
+    if xp is np and is_exact:
         raise InputError(
             "Donald-Newey starts from all the candidates, and they are so many that they fit the regressors "
             "exactly. Leave some out, or use 'rmsc'."
         )
+    return xp.where(is_exact, np.nan, unexplained)
 
 
 @dataclass(frozen=True)
@@ -239,8 +243,8 @@ class DonaldNewey(_Relevance):
         e = linalg.residual_weights(preliminary.coef) * problem.y_scale
         x = preliminary.inverse[:p, :p] @ (self._weights(context).astype(e.dtype) / problem.x_scale)
         unexplained = problem.ww - projected
-        if namespace(unexplained) is np and mask.sum() + problem.n_exogenous >= problem.nobs:
-            _require_first_stage_errors(np.asarray(unexplained[:p, :p]))
+        fills_rows = context.full_mask.sum() + problem.n_exogenous >= problem.nobs
+        unexplained = _unless_exact(unexplained, p, fills_rows)
         s_ee, s_vv, s_ve = e @ problem.ww @ e, x @ unexplained[:p, :p] @ x, x @ unexplained[:p] @ e
         loadings = x / problem.x_scale
 

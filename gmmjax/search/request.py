@@ -36,6 +36,8 @@ class Request:
         """Without a ``search``, every set is scored."""
         names = model._names
         space = space_for(criterion._sets(as_sets(sets), names), model)
+        if criterion._question in ("focus", "sensitivity"):
+            _require_room_for_all(criterion, space, room_in(model))
         method = model._meaning(method)
         return cls(
             criterion._for(names, model._covariance(method.cov).sample_sizes),
@@ -109,6 +111,14 @@ def _require_room(size: int, room: int) -> None:
         raise InputError(
             f"Too few rows for a set of {counted(size, 'moment')}: beside the controls they leave room for "
             f"{room:,}. Name fewer moments."
+        )
+
+
+def _require_room_for_all(criterion: Criterion, space: Space, room: int | None) -> None:
+    if room is not None and (count := int(space.union.sum())) > room:
+        raise InputError(
+            f"{criterion.label} measures bias with all {count:,} candidates at once, and beside the controls "
+            f"the rows leave room for {room:,}. Leave some out, or use 'rmsc'."
         )
 
 

@@ -47,6 +47,16 @@ def test_ols_with_two_ways_of_clustering_matches_linearmodels():
     np.testing.assert_allclose(fit.cov, peer.cov, rtol=1e-9)
 
 
+def test_ols_with_absorbed_effects_matches_pyfixest():
+    """pyfixest 0.60.0: feols("lwage ~ black + educ | age", vcov={"CRV1": "age"}), on the same 2,220 rows."""
+    formula = "lwage ~ black + [educ ~ fatheduc + motheduc]"
+    model = model_of(formula, gj.load_data("card"), absorb="age", clusters="age")
+    fit = gj.fit(model, estimator=gj.OLS(small_sample=True), cov="cluster")
+    np.testing.assert_allclose(fit.std_errors, [0.02623306, 0.00612105], atol=5e-9)
+    np.testing.assert_allclose(fit.pvalues, [1.07824164e-05, 9.30284854e-05], rtol=1e-8)
+    assert fit.rsquared == pytest.approx(0.208068525753613)
+
+
 def test_ols_uses_the_models_rows_and_no_instrument():
     frame = FRAME.assign(z1=FRAME["z1"].where(FRAME["firm"] > 0))
     model = model_of(frame=frame)

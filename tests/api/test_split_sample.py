@@ -121,8 +121,8 @@ def test_a_seed_gives_the_same_split_in_every_release():
     ("options", "message"),
     [
         ({"share": 50}, "share must lie between 0 and 1"),
-        ({"share": 0.99}, "held-out part has 1 row for 3 moments"),
-        ({"share": 0.04}, "selection part has 5 rows for 3 moments and 2 controls"),
+        ({"share": 0.99}, "held-out part has 1 row for 1 moment"),
+        ({"share": 0.025}, "selection part has 3 rows for 1 moment and 2 controls"),
         ({"by": "row"}, "Did you mean 'rows'"),
         ({"cov": "cluster"}, "has no clusters"),
         ({"by": "rows", "gap": 3}, "applies to by='time'"),

@@ -2,6 +2,7 @@
 
 import tracemalloc
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -68,6 +69,35 @@ def test_a_set_that_would_fit_the_regressor_exactly_is_refused(wide, size):
     for sets in ([names], gj.Subsets(keep=names), gj.Nested(keep=names)):
         with pytest.raises(gj.InputError, match=f"set of {size} moments.*room for 7"):
             gj.select(wide, "rmsc", sets)
+
+
+def test_a_criterion_that_needs_every_candidate_is_refused(wide):
+    for criterion in (gj.FMSC("x1", ["z11"]), gj.WorstCase("x1", 0.1)):
+        with pytest.raises(gj.InputError, match=r"all 12 candidates at once.*room for 7"):
+            gj.select(wide, criterion, gj.Subsets(max_size=2))
+
+
+def test_a_split_sample_takes_more_candidates_than_rows():
+    rng = np.random.default_rng(0)
+    z, u = rng.normal(size=(40, 60)), rng.normal(size=40)
+    x = 5 * z[:, 50] + u
+    result = gj.split_sample(gj.LinearIV(x + u, x, z, np.ones(40)), "rmsc", gj.Subsets(max_size=1))
+    rows = result.fit.rows_used
+    assert result.fit.moments == ("z51",)
+    assert_same_fit(result.fit, gj.fit(gj.LinearIV((x + u)[rows], x[rows], z[rows, 50], np.ones(20))))
+
+
+@pytest.mark.slow
+def test_a_study_never_passes_ols_off_as_iv():
+    def draw(key):
+        z = jax.random.normal(key, (10, 14))
+        return gj.LinearIV(z[:, 12], z[:, 0] + z[:, 13], z[:, :12])
+
+    with pytest.raises(gj.InputError, match="room for 9"):
+        gj.simulate(draw, gj.Estimate(), truth=0, reps=2)
+    procedures = {name: gj.Select(name, gj.Subsets(max_size=1)) for name in ("rmsc", "donald_newey")}
+    summary = gj.simulate(draw, procedures, truth=0, reps=4).summary()
+    assert list(summary.loc[summary["measure"] == "failures", "value"]) == [0, 4]
 
 
 def census(n=1500):

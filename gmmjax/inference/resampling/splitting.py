@@ -19,6 +19,7 @@ from gmmjax.models.base import Model
 from gmmjax.models.inputs.collinearity import triangle_of
 from gmmjax.models.linear.checks import LEAST_LEFT
 from gmmjax.models.linear.model import LinearIV
+from gmmjax.models.linear.redundant import independent_columns
 
 PARTS = ("selection part", "held-out part")
 
@@ -130,12 +131,14 @@ def part_of(model: Model, name: str, rows: np.ndarray, periods: Array | None) ->
 
 
 def _require_rows(model: Model, name: str, count: int, exogenous: int) -> None:
-    k = len(model.moment_names)
+    # On real data each set's own size is checked later, so the candidates may outnumber the rows.
+    by_set = isinstance(model, LinearIV) and namespace(model) is np and model._left_out == "dropped"
+    k = len(model._names.params if by_set else model.moment_names)
     if count <= k + exogenous:
         others = f" and {exogenous:,} controls or absorbed effects" if exogenous else ""
         raise InputError(
             f"The {name} has {counted(count, 'row')} for {counted(k, 'moment')}{others}. Each part needs "
-            "more rows than these: change share, or use fewer moments."
+            "more rows than these: change share" + ", or use fewer moments" * (not by_set) + "."
         )
 
 
@@ -144,14 +147,7 @@ def _without_absent_controls(part: LinearIV, name: str) -> LinearIV:
     controls, labels = part.exog, np.array(part._names.controls)
     if not len(labels):
         return part
-    triangle, kept = triangle_of(controls), np.zeros(len(labels), bool)
-    basis = np.zeros((len(labels), 0))
-    for j, column in enumerate(triangle.T):
-        left = column - basis @ (basis.T @ column)
-        left -= basis @ (basis.T @ left)
-        kept[j] = np.linalg.norm(left) > LEAST_LEFT * np.linalg.norm(column)
-        if kept[j]:
-            basis = np.column_stack([basis, left / np.linalg.norm(left)])
+    kept = independent_columns(triangle_of(controls), LEAST_LEFT)[0]
     if kept.all():
         return part
     return part._replaced(
