@@ -124,7 +124,7 @@ def test_a_seed_gives_the_same_split_in_every_release():
         ({"share": 0.99}, "held-out part has 1 row for 1 moment"),
         ({"share": 0.025}, "selection part has 3 rows for 1 moment and 2 controls"),
         ({"by": "row"}, "Did you mean 'rows'"),
-        ({"cov": "cluster"}, "has no clusters"),
+        ({"cov": "cluster"}, "needs clusters"),
         ({"by": "rows", "gap": 3}, "applies to by='time'"),
         ({"gap": -1}, "gap must be a whole number"),
         ({"gap": 500}, "has 0 rows"),

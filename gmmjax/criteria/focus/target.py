@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import jax
@@ -42,7 +43,7 @@ class Target:
             return coefficients[known.index(self.given)]
         try:
             with explained("The target"):
-                value = names.apply(lambda theta: call_user(self.given, theta), coefficients)
+                value = names.apply(partial(call_user, self.given), coefficients)
         except KeyError as error:
             raise unknown_name("parameter in the target", error.args[0], known) from error
         if len(leaves := jax.tree.leaves(value)) != 1 or jnp.size(leaves[0]) != 1:

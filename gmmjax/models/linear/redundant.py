@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from gmmjax.engine.algebra.linalg import pivot_tolerance
+from gmmjax.engine.arrays import Array
 from gmmjax.engine.linear.standardize import Columns
 from gmmjax.errors import InputError, counted, quoted
 from gmmjax.models.base import Names
@@ -93,8 +94,9 @@ def _with_moments(names: Names, kept: np.ndarray) -> Names:
     )
 
 
-def _packed(block: np.ndarray, kept: np.ndarray) -> np.ndarray:
+def _packed(values: Array, kept: np.ndarray) -> np.ndarray:
     """The kept columns, moved to the front in place, since the block may fill much of the memory."""
+    block = np.asarray(values)
     for new, old in enumerate(np.flatnonzero(kept)):
         if new != old:
             block[:, new] = block[:, old]

@@ -79,7 +79,7 @@ class Residuals(Coefficients):
             frame = read.as_frame(data)
             values, index = _by_name(frame, names, source, model._direct or ()), frame.index
         else:
-            values, index = read.as_block(data, "data", "").values, None
+            values, index = np.asarray(read.as_block(data, "data", "").values), None
             if values.shape[1] != len(names):
                 raise InputError(
                     f"data has {counted(values.shape[1], 'column')}, but needs one for each of "
