@@ -2,7 +2,8 @@
 
 from collections.abc import Callable
 from contextlib import suppress
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -21,7 +22,8 @@ _KEEP_GAPS = {"replace", "shift", "roll", "groupby", "rolling", "expanding", "ew
 _KEEP_TYPES = {"isin", "between", "eq", "ne", "lt", "le", "gt", "ge", "fillna", "shift", "map", "hashed"}
 
 
-class Stateful(NamedTuple):
+@dataclass(frozen=True)
+class Stateful:
     """A transform such as ``scale`` or ``bs``, and what it has learned from the sample."""
 
     transform: Callable[..., Any]

@@ -179,7 +179,8 @@ class Expression:
         start: ast.expr = node
         path: list[str] = []
         while isinstance(start, ast.Attribute) and ast.unparse(start) not in self.source.names:
-            start, path = start.value, [start.attr, *path]
+            path.insert(0, start.attr)
+            start = start.value
         as_labels = as_labels or (bool(path) and path[0] in ("str", "dt", "cat"))
         if isinstance(start, ast.Attribute):  # a column with a dot in its name
             return self._column(ast.unparse(start), as_labels), ".".join(path)

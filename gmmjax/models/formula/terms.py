@@ -121,7 +121,7 @@ class _Reader:
     def sum(self, node: Node, whole: Node | None = None) -> _Sum:
         """``whole`` is the term that this sum is part of, if any; advice on arithmetic quotes it."""
         found: dict[Term, None] = {}
-        intercept, brackets, single, before = None, [], set(), ""
+        intercept, brackets, single, before = None, [], set[Term](), ""
         for sign, part in _flattened(node):
             shown = as_arithmetic(part)
             if whole is None and not symbol_of(part) and part == Token(shown, kind="value") and shown in "01":

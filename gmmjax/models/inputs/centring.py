@@ -28,7 +28,7 @@ def require_centred(columns: Iterable[tuple[str, np.ndarray]], least_left: float
             continue
         triangle = triangle_of(np.column_stack([np.ones(len(first)), *family.values()]))
         unit = triangle / np.linalg.norm(triangle, axis=0)
-        constant_last = np.linalg.qr(np.roll(unit, -1, axis=1), mode="r")
+        constant_last = triangle_of(np.roll(unit, -1, axis=1))
         if min(np.abs(np.diag(unit)).min(), abs(constant_last[-1, -1])) <= least_left:
             raise InputError(
                 f"{quoted(family)} are so far from 0 that rounding cannot tell them apart. Centre the "

@@ -29,7 +29,9 @@ def layout_of(
     layout = Layout() if clusters is None else _clustered(clusters)
     if second_way is not None:
         second = _clustered(second_way)
-        cells = layout.clusters.astype(np.int64) * second.n_clusters + second.clusters  # type: ignore[union-attr]
+        assert layout.clusters is not None
+        assert second.clusters is not None
+        cells = layout.clusters.astype(np.int64) * second.n_clusters + second.clusters
         layout = replace(layout, second_way=(second, _clustered(cells)))
     if unit is not None:
         layout = replace(layout, units=group_codes(unit, "unit")[0])

@@ -125,7 +125,9 @@ def _as_floats(function: UserFunction, start: Array, shapes: dict[str, Any]) -> 
     """
 
     def runs(floats: set[str]) -> bool:
-        data = [jax.ShapeDtypeStruct(s.shape, float) if name in floats else s for name, s in shapes.items()]
+        data: list[Any] = [
+            jax.ShapeDtypeStruct(s.shape, float) if name in floats else s for name, s in shapes.items()
+        ]
         try:
             with warnings.catch_warnings(action="error"):
                 function.trace(start, tuple(data))
