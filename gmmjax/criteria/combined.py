@@ -18,7 +18,34 @@ from gmmjax.models.base import Names
 
 
 @dataclass(frozen=True)
-class StrengthPretest(Criterion):
+class Preceded(Criterion):
+    """Base of the checks that stand in front of a criterion, and pass on whatever it needs."""
+
+    criterion: Any
+
+    @property
+    def _question(self) -> str:
+        return self.criterion._question
+
+    @property
+    def _after(self) -> Criterion | None:
+        return self.criterion._after
+
+    def _for(self, names: Names, sample_sizes: Sequence[Any]) -> Criterion:
+        return replace(self, criterion=self.criterion._for(names, sample_sizes))
+
+    def _method(self, method: Method, names: Names) -> Method:
+        return self.criterion._method(method, names)
+
+    def _sets(self, sets: Sets, names: Names) -> Sets:
+        return self.criterion._sets(sets, names)
+
+    def _screened(self, context: Context) -> Array | None:
+        return self.criterion._screened(context)
+
+
+@dataclass(frozen=True)
+class StrengthPretest(Preceded):
     """Select only if the full set passes Stock and Yogo's test; otherwise keep every instrument.
 
     The statistic is the Cragg-Donald F, whose critical values assume homoskedastic errors.
@@ -46,26 +73,6 @@ class StrengthPretest(Criterion):
     @property
     def _homoskedastic_parts(self) -> tuple[str, ...]:
         return ("the strength pretest", *self.criterion._homoskedastic_parts)
-
-    @property
-    def _question(self) -> str:
-        return self.criterion._question
-
-    @property
-    def _after(self) -> Criterion | None:
-        return self.criterion._after
-
-    def _for(self, names: Names, sample_sizes: Sequence[Any]) -> Criterion:
-        return replace(self, criterion=self.criterion._for(names, sample_sizes))
-
-    def _method(self, method: Method, names: Names) -> Method:
-        return self.criterion._method(method, names)
-
-    def _sets(self, sets: Sets, names: Names) -> Sets:
-        return self.criterion._sets(sets, names)
-
-    def _screened(self, context: Context) -> Array | None:
-        return self.criterion._screened(context)
 
     def _ranking(self, context: Context) -> Criterion:
         self._check(context)

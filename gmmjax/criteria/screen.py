@@ -1,26 +1,23 @@
 """A screen that keeps irrelevant instruments out of a search for the valid ones."""
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from gmmjax.choices.method import Method
-from gmmjax.choices.sets import Sets
 from gmmjax.choices.validation import positive
 from gmmjax.criteria.base import Context, Criterion, Rule
+from gmmjax.criteria.combined import Preceded
 from gmmjax.criteria.lookup import as_criterion
 from gmmjax.engine.arrays import Array, namespace
 from gmmjax.engine.linear.dual.statistics import DualStatistics
 from gmmjax.engine.subsets.space import mask_of
 from gmmjax.errors import EstimationError, InputError, Option, quoted
-from gmmjax.models.base import Names
 
 
 @dataclass(frozen=True)
-class FirstStageScreen(Criterion):
+class FirstStageScreen(Preceded):
     """Select among the instruments with a clear first stage, and keep the others as controls.
 
     An instrument that moves no regressor agrees with every estimate, so it would swell any group of
@@ -53,25 +50,12 @@ class FirstStageScreen(Criterion):
         return self.criterion._homoskedastic_parts
 
     @property
-    def _question(self) -> str:
-        return self.criterion._question
-
-    @property
     def _after(self) -> Criterion | None:
         return self.criterion._after and replace(self, criterion=self.criterion._after)
 
     @property
     def _scores_in_numpy(self) -> bool:
         return self.criterion._scores_in_numpy
-
-    def _for(self, names: Names, sample_sizes: Sequence[Any]) -> Criterion:
-        return replace(self, criterion=self.criterion._for(names, sample_sizes))
-
-    def _method(self, method: Method, names: Names) -> Method:
-        return self.criterion._method(method, names)
-
-    def _sets(self, sets: Sets, names: Names) -> Sets:
-        return self.criterion._sets(sets, names)
 
     def _ranking(self, context: Context) -> Criterion:
         return self.criterion._ranking(context)

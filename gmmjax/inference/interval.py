@@ -67,7 +67,7 @@ class Wald(Interval):
         if chosen.truth is None:
             return {"width": 2 * reach}
         error = chosen.fit.params - chosen.truth
-        measures = {"coverage": jnp.abs(error) <= reach, "width": 2 * reach}
+        measures: dict[str, Array] = {"coverage": jnp.abs(error) <= reach, "width": 2 * reach}
         if len(error) > 1:
             wald = error @ linalg.solve(covariance, error[:, None], floor=jnp.zeros(())).x[:, 0]
             measures["joint_coverage"] = wald <= critical(len(error))

@@ -236,7 +236,7 @@ def test_a_study_measures_what_the_host_reports(cov):
         np.diff(fit.anderson_rubin_set().intervals).sum()
     )
     assert measured["split", "ar_median_width"] == pytest.approx(np.diff(found.intervals).sum())
-    assert measured["chosen", "bias"] == pytest.approx(
+    assert measured["chosen", "median_bias"] == pytest.approx(
         gj.select(model, "gmm_bic", **method).fit.params["x1"] - 1
     )
 

@@ -9,8 +9,8 @@ from gmmjax.engine.records import Status
 from gmmjax.errors import EstimationError, Message, Option, Spelled, quoted
 from gmmjax.models.base import Model, Names
 from gmmjax.models.linear.model import LinearIV, on_host
-from gmmjax.search.request import Request
 from gmmjax.report.selection.brief import Brief
+from gmmjax.search.request import Request
 from gmmjax.search.stages import Searched
 
 #: On the scale of J, a gap under this is less than strong evidence for the better set.
