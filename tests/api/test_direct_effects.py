@@ -204,6 +204,13 @@ def test_a_split_sample_tests_on_the_long_regression():
     assert "Direct effects" in str(result)
 
 
+def test_instruments_that_coincide_on_one_part_are_named():
+    z = DATA.z.copy()
+    z[:150, 4] = z[:150, 3]
+    with pytest.raises(gj.InputError, match=r"selection part.*collinear.*'z5'"):
+        gj.split_sample(with_controls(replace(DATA, z=z)), "gmm_bic", by="time")
+
+
 @pytest.mark.slow
 def test_the_bootstrap_repeats_the_screen_and_the_selection():
     stability = gj.bootstrap(irrelevant_rivals(), gj.FirstStageScreen(threshold=4), reps=50)

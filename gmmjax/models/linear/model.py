@@ -8,7 +8,7 @@ import jax
 import numpy as np
 import pandas as pd
 
-from gmmjax.choices.covariances import Covariance
+from gmmjax.choices.covariances import HAC, Covariance
 from gmmjax.choices.estimators import first_weight_of
 from gmmjax.choices.method import Method
 from gmmjax.choices.validation import one_of
@@ -298,10 +298,9 @@ class LinearIV(Model):
             return self, mask, method
         model, names = on_host(self), self._names
         require_enough_instruments(int(mask.sum()), names.params)
-        require_independent(model._columns, names)
         if model._covariance(method.cov).needs_pilot:
-            shared = {"bandwidth": float(model._long_run(method, model._standardized(method)).bandwidth)}
-            method = replace(method, cov=replace(method.cov, **shared))
+            shared = float(model._long_run(method, model._standardized(method)).bandwidth)
+            method = replace(method, cov=replace(cast(HAC, method.cov), bandwidth=shared))
         long = model._replaced(
             _columns=long_columns(model._columns, mask),
             _names=long_names(names, mask),
