@@ -11,6 +11,7 @@ import numpy as np
 from jax import lax
 
 from gmmjax.engine.arrays import Array
+from gmmjax.engine.runtime.platforms import on_cpu
 from gmmjax.inference.post_selection.limit_law import Law
 
 #: The points that one round tries.
@@ -73,11 +74,30 @@ def _highest(
 
 
 def _ranked(values: Array, rank: int) -> Array:
-    return lax.top_k(values, rank)[0].min(-1)
+    """The ``rank``-th largest of the float32 ``values`` on the last axis."""
+    if on_cpu():
+        return lax.top_k(values, rank)[0].min(-1)
+    # A GPU would sort every draw. Counting settles the answer's bits instead, four at a time.
+    keys = _in_order(lax.bitcast_convert_type(values, jnp.int32))
+
+    def settle(step: Array, least: Array) -> Array:
+        trials = least[..., None] + (jnp.arange(1, 16, dtype=jnp.int32) << jnp.int32(28 - 4 * step))
+        enough = (keys[..., None, :] >= trials[..., None]).sum(-1, dtype=jnp.int32) >= rank
+        return jnp.maximum(least, jnp.where(enough, trials, least[..., None]).max(-1))
+
+    key = lax.fori_loop(0, 8, settle, jnp.full(values.shape[:-1], np.iinfo(np.int32).min, jnp.int32))
+    return lax.bitcast_convert_type(_in_order(key), jnp.float32)
+
+
+def _in_order(bits: Array) -> Array:
+    """Turns the bits of floats into integers that are ordered as the floats are, and back."""
+    return jnp.where(bits < 0, bits ^ np.iinfo(np.int32).max, bits)
 
 
 def _row_counts(flags: Array) -> Array:
     """``flags.sum(1)``, by way of slices: on a CPU, XLA vectorises their sum, but not a plain reduction."""
+    if not on_cpu():
+        return flags.sum(1, dtype=jnp.float32)
     length = flags.shape[1] // _SLICES
     *slices, rest = jnp.split(flags, length * np.arange(1, _SLICES + 1), axis=1)
     partial = lax.optimization_barrier(sum(part.astype(jnp.float32) for part in slices))

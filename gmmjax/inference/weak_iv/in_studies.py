@@ -11,6 +11,7 @@ from gmmjax.engine.arrays import Array, chi2_quantile
 from gmmjax.engine.linear.dual.rows import dual_rows, given_the_others
 from gmmjax.engine.linear.statistics import LinearStatistics
 from gmmjax.engine.problem import Problem
+from gmmjax.engine.runtime.platforms import on_cpu
 from gmmjax.inference.interval import Chosen, Interval
 from gmmjax.inference.weak_iv.inversion import boundary
 from gmmjax.inference.weak_iv.stock_wright import s_statistic
@@ -105,7 +106,7 @@ def _linear(
         if p > 1:
             return measures
         # A batched LAPACK call waits on the CPU's thread pool, and deadlocks if other tasks fill the pool.
-        ends = sequential_vmap(boundary)(zw, covariance, bound, mask)
+        ends = (sequential_vmap(boundary) if on_cpu() else boundary)(zw, covariance, bound, mask)
         unbounded = jnp.asarray(accepts(jnp.eye(2, dtype=zw.dtype)[0]))
         empty, width = jnp.isinf(ends[0]), jnp.where(jnp.isinf(ends[1::2]), 0, ends[1::2] - ends[::2]).sum()
     return measures | {

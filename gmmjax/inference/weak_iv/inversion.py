@@ -10,7 +10,9 @@ from itertools import pairwise
 
 import numpy as np
 
+from gmmjax.engine.algebra.qr_algorithm import eigenvalues
 from gmmjax.engine.arrays import Array, Numeric, namespace
+from gmmjax.engine.runtime.platforms import on_cpu
 
 Intervals = list[tuple[float, float]]
 WHOLE_LINE: Intervals = [(-math.inf, math.inf)]
@@ -36,10 +38,11 @@ def boundary(moments: Array, covariance: Array, bound: Numeric, mask: Array | No
         square, constant = (xp.where(used, part, identity) for part in (square, constant))
         linear = xp.where(used, linear, 0)
     lower = -xp.linalg.solve(square, xp.concatenate([constant, linear], axis=1))
-    roots = xp.linalg.eigvals(xp.concatenate([xp.eye(k, 2 * k, k, dtype=form.dtype), lower]))
+    companion = xp.concatenate([xp.eye(k, 2 * k, k, dtype=form.dtype), lower])
+    roots = xp.linalg.eigvals(companion) if xp is np or on_cpu() else eigenvalues(companion)
     weights = turn[:, :1] * roots.real + turn[:, 1:]
-    # LAPACK gives a real root of a real matrix an imaginary part of exactly 0.
-    real = (roots.imag == 0) & (weights[1] != 0)
+    # A real root has an imaginary part of exactly 0. One that could not be found stays NaN.
+    real = ((roots.imag == 0) & (weights[1] != 0)) | xp.isnan(roots)
     return xp.sort(xp.where(real, -weights[0] / xp.where(real, weights[1], 1), xp.inf))
 
 
