@@ -25,7 +25,7 @@ NAMES = (
     "float32",
 )
 #: These take many minutes each, and run only when named.
-LONG = ("panel.criteria", "pruned.reach", "pruned.soundness")
+LONG = ("gpu", "panel.criteria", "pruned.reach", "pruned.soundness")
 
 
 def hardware():

@@ -11,14 +11,16 @@ from benchmarks.gpu import compiler
 from benchmarks.gpu.cases import CASES
 from benchmarks.gpu.stand_in import A100_MEMORY
 
-#: Little enough that it sets the size of the small cases' blocks.
-SMALL_MEMORY = 2**28
+#: A small search gets little memory, and a small study many replications, so that the limit sizes the blocks.
+SMALL_MEMORY, MANY_REPS = 2**24, 10**6
 
 
 def checked(arguments, name):
     """Whether the case passes, and what to say of it."""
     case = CASES[name]
-    size, memory = (case.full, A100_MEMORY) if arguments.full else (case.small, SMALL_MEMORY)
+    size, memory = case.full if arguments.full else case.small, A100_MEMORY
+    if not arguments.full:
+        case, memory = (case._replace(reps=MANY_REPS), memory) if case.reps else (case, SMALL_MEMORY)
     dump = arguments.dump and f"{arguments.dump}/{name}"
     try:
         report = compiler.report(

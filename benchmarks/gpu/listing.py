@@ -30,9 +30,11 @@ class Listing:
         for _, _, operation, rest in self._steps[name or self._entry]:
             launches += operation in _LAUNCHED
             if operation in ("while", "conditional", "call"):
-                called = re.findall(r"(?:body|condition|to_apply|_computation)=%([\w.-]+)", rest)
-                called += re.findall(r"%([\w.-]+)", "".join(re.findall(r"branch_computations=\{.*?\}", rest)))
                 trips = 1 if operation == "call" else _trips(rest)
+                # The host counts the trips of a loop of known length, and does not run its condition.
+                roles = "body|to_apply" if trips else "body|condition|_computation"
+                called = re.findall(rf"(?:{roles})=%([\w.-]+)", rest)
+                called += re.findall(r"%([\w.-]+)", "".join(re.findall(r"branch_computations=\{.*?\}", rest)))
                 inner = [self.counts(one) for one in called]
                 launches += (trips or 1) * sum(one.launches for one in inner)
                 waits += (trips or 1) * sum(one.waits for one in inner) + (trips is None)
