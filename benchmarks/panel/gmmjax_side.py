@@ -1,11 +1,11 @@
 """gmmjax's side of the large fit. It reads the same job as pydynpd's side, and prints the same figures."""
 
 import json
-import resource
 import sys
 import time
 
 import pandas as pd
+from memory import peak_kilobytes
 
 import gmmjax as gj
 
@@ -25,7 +25,7 @@ def main():
     frame = pd.read_csv(job["file"])
     fitted(frame[frame["id"] < 500], job)  # the imports are not timed, on either side
     fits = [fitted(frame, job)]
-    json.dump({"fits": fits, "kilobytes": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss}, sys.stdout)
+    json.dump({"fits": fits, "kilobytes": peak_kilobytes()}, sys.stdout)
 
 
 if __name__ == "__main__":

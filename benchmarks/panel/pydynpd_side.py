@@ -6,11 +6,11 @@ Reads a job as JSON from its input, and prints each command's seconds, slopes an
 import contextlib
 import io
 import json
-import resource
 import sys
 import time
 
 import pandas as pd
+from memory import peak_kilobytes
 from pydynpd import regression
 
 
@@ -24,7 +24,7 @@ def main():
         seconds = time.perf_counter() - began
         slopes = model.regression_table["coefficient"].tolist()
         found.append({"seconds": seconds, "slopes": slopes, "j_stat": float(model.hansen.test_value)})
-    json.dump({"fits": found, "kilobytes": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss}, sys.stdout)
+    json.dump({"fits": found, "kilobytes": peak_kilobytes()}, sys.stdout)
 
 
 if __name__ == "__main__":

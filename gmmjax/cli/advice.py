@@ -14,6 +14,8 @@ def in_flags(message: object) -> str:
 
 def _spelling(part: str | Option | Spelled) -> str:
     if isinstance(part, Option):
+        if part.value is True:
+            return f"--{part.keyword.replace('_', '-')}"
         is_word = isinstance(part.value, str) and part.value.replace("_", "").isalnum()
         return f"--{part.keyword.replace('_', '-')} {part.value if is_word else part.written_value}".rstrip()
     return part.command_line if isinstance(part, Spelled) else part

@@ -37,6 +37,8 @@ def test_the_selected_specification_can_be_typed_back_in(run):
     ("arguments", "message"),
     [
         ((*PANEL[:4], *FLAGS), "needs --unit COLUMN and --time COLUMN"),
+        (PANEL, "For a dynamic panel, give --gmm"),
+        ((*PANEL, "--levels", "lwage"), "Pass --system, or"),
         ((*PANEL, "--gmm", "lwage=2"), "as n=2:4"),
         ((*PANEL, "--gmm", "lwage=2:"), "add --gmm union=2:"),
         ((*PANEL, *FLAGS, "--absorb", "nr"), "--absorb does not apply"),

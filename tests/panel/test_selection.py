@@ -168,3 +168,15 @@ def test_what_cannot_be_compared_is_refused(wage_models):
         gj.select(wage_models[0], "gmm_bic", gj.Subsets(keep="fatheduc"))
     with pytest.raises(gj.InputError, match="Specifications is for a DynamicPanel"):
         gj.select(wage_models[0]["short"], "gmm_bic", gj.Specifications())
+
+
+@pytest.mark.slow
+def test_a_screened_search_finds_the_best_of_all_the_fits_at_any_block_size():
+    gmm = {"y": "endogenous", "x": "exogenous", "w": "exogenous"}
+    model = model_of(data=draw_panel(7, units=200, periods=6), gmm=gmm, system=True, collapse=True)
+    frame = gj.fit_sets(model).to_frame()
+    scores = frame["j_stat"] - 2 * (frame["size"] - 3)
+    assert len(frame) > 2**11
+    for compute in (gj.Compute(), gj.Compute(block_size=7, precision="float32")):
+        selection = gj.select(model, "gmm_aic", compute=compute)
+        assert_allclose(selection.ranking["score"], scores.nsmallest(10), rtol=1e-9)

@@ -38,7 +38,12 @@ class Panel:
     def model(self, data: Data) -> Any:
         """A dynamic panel if any of these flags was given, and otherwise the data's own model."""
         if self == Panel():
-            return data.model()
+            try:
+                return data.model()
+            except InputError as error:
+                if data.unit and data.time and "[" not in data.formula:
+                    raise InputError(error, " For a dynamic panel, give --gmm, as in --gmm y=2:4.") from None
+                raise
         if data.unit is None or data.time is None:
             raise InputError("A dynamic panel needs --unit COLUMN and --time COLUMN.")
         refuse("does not apply to a dynamic panel", weights=data.weights, absorb=data.absorb)
