@@ -14,6 +14,9 @@ from gmmjax.search.pruned.nodes import Nodes, Pool, joined
 _NODES_IN_STEP = 1024
 _ENTRIES_IN_BATCH = 2**15
 _FEWEST_IN_BATCH = 8
+#: With hundreds of moments both are cut down, so that a step keeps to the budget and a batch to the memory.
+_WORK_IN_STEP = 4.2e6
+_MOST_ENTRIES_IN_BATCH = 2**19
 #: Later nodes are narrower and cheaper, so the open ones may seem to cost a few budgets and yet be closed.
 _MOST_DEBT = 3
 
@@ -50,9 +53,13 @@ class Tree:
     def search(self, leaders: Leaders) -> Iterator[float]:
         """Fill ``leaders``. Before each step and after the last, yield the least bound of any open node."""
         pool, reached = Pool(self._root(leaders)), np.inf
+        side = self._space.n_moments + self._n_retained
+        in_step = int(
+            np.clip(_WORK_IN_STEP / (self._bound.n_factors * _work_of(side, side)), 1, _NODES_IN_STEP)
+        )
         yield pool.bound
         while pool.count and not self.is_spent and not self._is_hopeless(pool):
-            nodes = pool.pop(_NODES_IN_STEP)
+            nodes = pool.pop(in_step)
             found = [nodes.take(nodes.most == 0)]
             for batch in self._batches(nodes.take(nodes.most > 0)):
                 found += branch(batch, self._bound, self._units, leaders)
@@ -94,9 +101,14 @@ class Tree:
         order = np.argsort(-widths, kind="stable")
         while len(order):
             side = widths[order[0]] + held[order[0]]
-            batch, order = np.split(order, [max(_ENTRIES_IN_BATCH // side**2, _FEWEST_IN_BATCH)])
+            fewest = np.clip(_MOST_ENTRIES_IN_BATCH // side**2, 1, _FEWEST_IN_BATCH)
+            batch, order = np.split(order, [max(_ENTRIES_IN_BATCH // side**2, fewest)])
             width, side = widths[batch[0]], widths[batch[0]] + held[batch].max()
-            each = 10 + side**2 / 60 + width**3 / 4000
-            self.work += self._bound.n_factors * (500 + len(batch) * each)
+            self.work += self._bound.n_factors * (500 + len(batch) * _work_of(side, width))
             self.n_nodes += len(batch)
             yield nodes.take(batch)
+
+
+def _work_of(side: int, width: int) -> float:
+    """One factor of a node with ``side`` moments, of which ``width`` are movable."""
+    return 10 + side**2 / 60 + width**3 / 4000
