@@ -134,6 +134,11 @@ def test_one_fraction_among_long_identifiers_does_not_merge_them(read):
         read(f"x;id\n1;{IDS[0]}\n2;{IDS[2]}\n3;1,5\n")
 
 
+def test_long_numbers_are_not_rounded_in_silence(read):
+    with pytest.warns(UserWarning, match="rounded to about 16 digits.*text='id'"):
+        read(f"x,id\n1,{10**17 + 1}\n2,{10**17 + 43}\n3,1e999\n")
+
+
 def test_long_identifiers_give_every_cluster(tmp_path, shared_data):
     data = shared_data("cigarettes.csv")
     ids = [None, *(10**17 + int(number) for number in pd.factorize(data["state"])[0][1:])]

@@ -32,6 +32,7 @@ class CodeReader:
     ) -> pa.ChunkedArray:
         """``numbers``, unless reading the cells so would merge codes that the file stores as text."""
         if (pair := _two_spellings(cells, numbers)) is None:
+            _tell_of_rounding(name, cells, numbers)
             return numbers
         are_long = all(re.fullmatch(r"[1-9]\d{15,}", cell) for cell in pair)
         if are_long or all(self._source.stores_as_text(cell, place) for cell in pair):
@@ -77,6 +78,20 @@ class CodeReader:
                 Option("text", self._blanked_in[0]),
                 ".",
             )
+
+
+def _tell_of_rounding(name: str, cells: pa.ChunkedArray, numbers: pa.ChunkedArray) -> None:
+    """One fraction makes a column of long whole numbers a column of floats."""
+    if not pa.types.is_floating(numbers.type):
+        return
+    long = cells.filter(pc.match_substring_regex(cells, r"^[-+]?\d{16,400}$"))[:1000].to_pylist()
+    if rounded := [cell for cell in long if int(cell) != float(cell)]:
+        tell(
+            f"In column {name!r}, {rounded[0]} was rounded to about 16 digits, since not every value is a "
+            "whole number. If it is a code, give ",
+            Option("text", name),
+            ".",
+        )
 
 
 def _two_spellings(cells: pa.ChunkedArray, numbers: pa.ChunkedArray) -> tuple[str, str] | None:
