@@ -20,6 +20,8 @@ from gmmjax.search.placement import placed
 _BLOCKS_IN_TASK = 16
 #: Up to this much work, NumPy has fitted the sets before a kernel would be compiled and have done so.
 NUMPY_UP_TO = 300_000
+#: Above this width LAPACK does most of NumPy's work, and a kernel saves no more on each set.
+_WIDE = 32
 _NUMPY_BLOCK_BYTES = 2**20
 
 
@@ -61,7 +63,7 @@ def _run(
 ) -> SetFit:
     count = masks.shape[1]
     with placed(compute, problem, count, width):
-        if not unroll and fits_in_numpy(problem) and work_of(count, width) <= NUMPY_UP_TO:
+        if not unroll and fits_in_numpy(problem) and work_of(count, min(width, _WIDE)) <= NUMPY_UP_TO:
             return _in_numpy(problem, np.asarray(masks), compute, progress)
         return _compiled(problem, masks, width, unroll, compute, progress)
 
