@@ -40,7 +40,7 @@ def average(
     Parameters
     ----------
     model
-        A :class:`LinearIV`, :class:`NonlinearIV` or :class:`MomentModel`.
+        A :class:`LinearIV`, :class:`DynamicPanel`, :class:`NonlinearIV` or :class:`MomentModel`.
     weights
         :class:`Exponential` averages every candidate set. :class:`EmpiricalOptimal`, :class:`JamesStein` and
         :class:`Pretest` average the estimate on the valid moments and the one on all.

@@ -44,8 +44,8 @@ def bootstrap(
     Parameters
     ----------
     model
-        A :class:`LinearIV`, :class:`NonlinearIV` or :class:`MomentModel`. Weights stay with their rows, and
-        fixed effects are absorbed again in each resample.
+        Any model. Weights stay with their rows, and fixed effects are absorbed again in each resample. A
+        :class:`DynamicPanel` is drawn by unit.
     procedure
         A :class:`Select`, :class:`Average`, :class:`Estimate` or :class:`Custom`. A criterion alone stands
         for ``Select(criterion)``, and averaging weights for ``Average(weights)``.

@@ -28,7 +28,7 @@ def test_fit_gives_the_figures_of_python(run):
 
 @pytest.mark.slow
 def test_the_selected_specification_can_be_typed_back_in(run):
-    chosen = run("select", *PANEL, *FLAGS, "--criterion", "gmm_bic", "--last-lags", "2,all", "--json")
+    chosen = run("select", *PANEL, *FLAGS, "--last-lags", "2,all", "--json")
     flags = shlex.split(chosen.err.partition("specification:")[2].partition("Note:")[0])
     assert run("fit", *PANEL, *flags, "--json").record["params"] == pytest.approx(chosen.record["params"])
 
@@ -41,6 +41,7 @@ def test_the_selected_specification_can_be_typed_back_in(run):
         ((*PANEL, "--levels", "lwage"), "Pass --system, or"),
         ((*PANEL, "--gmm", "lwage=2"), "as n=2:4"),
         ((*PANEL, "--gmm", "lwage=2:"), "add --gmm union=2:"),
+        ((*PANEL, *FLAGS, "--left-out", "controls"), "--left-out does not apply"),
         ((*PANEL, *FLAGS, "--absorb", "nr"), "--absorb does not apply"),
     ],
 )

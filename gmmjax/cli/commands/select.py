@@ -1,5 +1,6 @@
 """``gmmjax select``."""
 
+from dataclasses import replace
 from typing import Annotated, Any
 
 import gmmjax as gj
@@ -57,7 +58,7 @@ def select(
       gmmjax select card.dta "lwage ~ exper + [educ ~ nearc2 + nearc4 + fatheduc]" --stars --out table.tex
       gmmjax select mroz.csv "lwage ~ [educ ~ motheduc + huseduc]" --criterion fmsc --valid motheduc
       gmmjax select mroz.csv "lwage ~ [educ ~ motheduc + huseduc]" --criterion worst_case --max-effect 0.01
-      gmmjax select wagepan.csv "lwage ~ lag(lwage)" --unit nr --time year --system --criterion gmm_hqic
+      gmmjax select wagepan.csv "lwage ~ lag(lwage)" --unit nr --time year --system --finite-sample
     """
     probability("--level", level)
     if plot is None:
@@ -74,6 +75,9 @@ def select(
     table.check(model)
     if parameter not in (None, *model._names.params):
         raise unknown_name("endogenous regressor", parameter, model._names.params)
+    if dynamic != Panel() and not (scoring.criterion or stages.validity_first):
+        # RMSC would take every candidate as valid, which is the very question in a panel.
+        scoring = replace(scoring, criterion=["gmm_hqic"])
     criteria = stages.criteria(model, scoring)
     if len(criteria) > 1:
         refuse(

@@ -46,7 +46,12 @@ class Panel:
                 raise
         if data.unit is None or data.time is None:
             raise InputError("A dynamic panel needs --unit COLUMN and --time COLUMN.")
-        refuse("does not apply to a dynamic panel", weights=data.weights, absorb=data.absorb)
+        refuse(
+            "does not apply to a dynamic panel",
+            weights=data.weights,
+            absorb=data.absorb,
+            left_out=data.left_out != "dropped",
+        )
         if len(clusters := names_in(data.clusters)) > 1:
             raise InputError("A dynamic panel is clustered in one way. Give --clusters one column.")
         formula, unit, time = (

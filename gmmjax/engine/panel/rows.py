@@ -70,14 +70,14 @@ class UnitRows:
         """The sum over units of Z'HZ, whose inverse is the first step's weight."""
         pattern = self.pattern
         loadings = error_loadings(pattern.n_periods, pattern.transform, pattern.h)[list(pattern.rows)]
-        total = np.zeros((pattern.n_columns, pattern.n_columns))
+        total: Array = np.zeros((pattern.n_columns, pattern.n_columns))
         # One independent error at a time, since each reaches only a few instruments.
         for weights in loadings[list(pattern.cell_rows)].T:
             if not len(reached := np.flatnonzero(weights)):
                 continue
             columns, places = np.unique(np.array(pattern.cell_columns)[reached], return_inverse=True)
             part = ((np.arange(len(columns))[:, None] == places) * weights[reached]) @ self.cells[reached]
-            if isinstance(part, np.ndarray):
+            if isinstance(part, np.ndarray) and isinstance(total, np.ndarray):
                 total[np.ix_(columns, columns)] += part @ part.T
             else:
                 total = jax.numpy.asarray(total).at[np.ix_(columns, columns)].add(part @ part.T)
