@@ -94,7 +94,7 @@ class Space:
             return None
         chosen = (units for count in counts for units in combinations(range(n_units), count))
         masks = self.unit_masks(np.column_stack([mask_of(units, n_units) for units in chosen]))
-        return masks[:, self.holds_size(masks.sum(0))]
+        return np.asarray(masks[:, self.holds_size(masks.sum(0))])
 
     def within(self, allowed: np.ndarray) -> "Space":
         """The subsets that hold only ``allowed`` moments."""

@@ -47,7 +47,7 @@ class Tree:
         """The exact scores of ``masks`` (N, k)."""
         if not len(masks):
             return np.zeros(0)
-        self.work += 500 + len(masks) * (self._per_fit + (masks.sum(1).max() + self._n_retained) ** 2 / 40)
+        self.work += 500 + len(masks) * (self._per_fit + np.mean((masks.sum(1) + self._n_retained) ** 2) / 40)
         return self._scores(masks.T)
 
     def search(self, leaders: Leaders) -> Iterator[float]:
