@@ -109,7 +109,8 @@ class Sample:
                 (f"{s}:{t}", [a * b]),
                 (f"{s} * {t}", [a, b, a * b]),
                 (f"({s} + {t})**2", [a, b, a * b]),
-                (f"({s}*{t} - {s}:{t})", [a, b]),
+                # A dummy times itself is the same term, which the minus would then remove.
+                (f"({s}*z1 - {s}:z1)", [a, z[0]]),
                 (f"{s}:(z1-z3)", [a * column for column in z]),
                 (f"C(g):{s}", [*(dummies * a)]),
                 (f"g*{s}", [*dummies, *(dummies * a)]),
