@@ -68,6 +68,10 @@ def test_collinear_columns_are_refused(data, store, formula, options, message):
         ("y ~ log(a) + log(b) + [x ~ z + log(product)]", {}, "log(product)"),
         ("y ~ [x ~ z + age]", {"absorb": ["id", "period"]}, "age"),
         ("y ~ [x ~ a + z + b + gap]", {}, "gap"),
+        ("y ~ scale(a) + center(b) + [x ~ z + gap]", {}, "gap"),
+        ("y ~ I(a - 3000):z + I(b - 3000):z + [x ~ z + gap:z]", {}, "gap:z"),
+        ("y ~ diff(a) + diff(b) + [x ~ z + diff(gap)]", {"unit": "id", "time": "period"}, "diff(gap)"),
+        ("y ~ diff(log(a)) + diff(log(b)) + [x ~ z + diff(log(product))]", {}, "diff(log(product))"),
     ],
 )
 def test_redundant_instruments_are_left_out(data, store, formula, options, name):
@@ -92,3 +96,22 @@ def test_columns_that_are_only_close_are_left_as_they_are(data, store, controls)
     model = gj.LinearIV.from_formula(f"y ~ {controls} + [x ~ z]", frame)
     last = frame["product"] if "product" in controls else frame["date"].astype(float) ** 3
     np.testing.assert_allclose(model.exog[:, -1], last, rtol=1e-14)
+
+
+@pytest.mark.parametrize(
+    "term",
+    [
+        "diff(a)",
+        "I(a > 3000)",
+        "a.rank()",
+        "I(date == 1990.25)",
+        "I(z - z.groupby(age).transform('max') + b)",
+    ],
+)
+def test_an_expression_that_only_jumps_or_shrinks_is_kept(data, term):
+    double, single = (
+        gj.LinearIV.from_formula(f"y ~ [x ~ z + {term}]", STORAGE[name](data))
+        for name in ("double", "single")
+    )
+    assert single.moment_names == double.moment_names
+    assert len(single.moment_names) == 2

@@ -81,6 +81,12 @@ def test_a_lag_that_may_go_astray_gets_a_note(term, options, note):
     assert [note in found for found in notes] == [True] * bool(note)
 
 
+def test_a_panel_in_the_index_gets_a_note_until_its_levels_are_named():
+    indexed = PANEL.set_index(["firm", "t"])
+    assert "not by the data's index" in build("y ~ [x1 ~ lag(z1)]", indexed).notes[-1]
+    assert len(build("y ~ [x1 ~ lag(z1)]", indexed, unit="firm", time="t").notes) == 1
+
+
 def test_the_callers_own_diff_is_kept():
     def diff(a, b):
         return a - b

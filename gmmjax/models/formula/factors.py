@@ -1,6 +1,8 @@
 """The factors of a formula, evaluated on every row of a frame."""
 
+import copy
 from collections.abc import Mapping
+from contextlib import suppress
 from types import FrameType
 from typing import Any, NamedTuple
 
@@ -13,10 +15,11 @@ from formulaic.utils.cast import as_columns
 from gmmjax.errors import InputError, Message, Option
 from gmmjax.models.formula import habits
 from gmmjax.models.formula.expression import Expression
-from gmmjax.models.formula.rows import Rows, unwrapped
+from gmmjax.models.formula.rows import Rows, kind_of, unwrapped
 from gmmjax.models.inputs.calendar import Calendar
 from gmmjax.models.inputs.columns import column, is_missing, is_text, looks_numeric, numbers
 from gmmjax.models.inputs.labels import label_notes
+from gmmjax.models.inputs.precision import rounded_again, share_moved
 
 
 class Evaluated(NamedTuple):
@@ -81,6 +84,31 @@ class Scope:
             )
         return self._evaluated[key]
 
+    def rounding_errors(self) -> dict[str, float]:
+        """The relative error that each expression so far inherits from columns in single precision."""
+        expressions = {
+            text: factor
+            for (text, method), factor in self._evaluated.items()
+            if method is not Factor.EvalMethod.LOOKUP and not factor.categorical and factor.values.ndim == 1
+        }
+        read = {name for factor in expressions.values() for name, _ in factor.reads}
+        rounded = {name: rounded_again(column(self.frame, name)) for name in read & set(self.frame.columns)}
+        rounded = {name: series for name, series in rounded.items() if series is not None}
+        if not rounded:
+            return {}
+        twin, shares = copy.copy(self), {}
+        twin.frame = self.frame.copy(deep=False)
+        for name, series in rounded.items():
+            twin.frame[name] = series.to_numpy()
+        for text, factor in expressions.items():
+            if any(name in rounded for name, _ in factor.reads):
+                # A function may refuse the moved values, as a table of codes does. It passes no error on.
+                with suppress(InputError):
+                    again = twin._as_factor(text, Expression(text, twin, dict(self.learned[text])).run())[0]
+                    if kind_of(again) == "f":
+                        shares[text] = share_moved(factor.values.to_numpy(), again.to_numpy())
+        return shares
+
     def column(self, name: str, as_labels: bool, notes: list[str]) -> pd.Series:
         if name not in self.names:
             raise habits.unknown_column(name, self.names)
@@ -105,6 +133,9 @@ class Scope:
         if calendar.unit is None and self.grouped:
             crossing = "A lag may cross from one cluster or absorbed group into the next. For a panel, give "
             notes.append(Message(crossing, Option("unit"), " and ", Option("time"), "."))
+        elif calendar.unit is None and calendar.time is None and self.frame.index.nlevels > 1:
+            by_row = "A lag goes by the order of the rows, not by the data's index. For a panel, give "
+            notes.append(Message(by_row, Option("unit"), " and ", Option("time"), "."))
         if calendar.unit is not None and calendar.time is None:
             by_order = "A lag goes by the order of each unit's rows, and sees no gaps. Give "
             notes.append(Message(by_order, Option("time"), " to follow the calendar."))

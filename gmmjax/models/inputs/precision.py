@@ -17,6 +17,8 @@ LARGEST_EXACT_SINGLE = 2**24
 _SAMPLE = 500
 #: What is left of an exactly dependent column in double precision, as a share of its length.
 _EXACT = 1e-12
+#: An expression that rounding moves by more than this share of its size has jumped, as x == 0.1 does.
+_JUMP = 0.01
 
 
 def was_single(values: np.ndarray) -> bool:
@@ -43,8 +45,35 @@ def was_single(values: np.ndarray) -> bool:
     return any(prints_as_sample(single, digits) for digits in range(10, 17))
 
 
-def relative_errors(blocks: Sequence[NamedColumns], frame: pd.DataFrame | None = None) -> dict[str, float]:
-    """Each column's rounding error as a share of its length. A formula made the blocks from ``frame``."""
+def rounded_again(series: pd.Series) -> pd.Series | None:
+    """The column with fresh errors of the size that it has, or ``None`` if it was never rounded."""
+    if series.dtype.kind != "f" or not was_single(values := series.to_numpy(float, na_value=np.nan)):
+        return None
+    # Equal values are rounded alike, so groups of them stay together.
+    codes, distinct = pd.factorize(values)
+    errors = SINGLE * np.random.default_rng(0).standard_normal(len(distinct))
+    return pd.Series(values * (1 + errors[codes]), series.index, name=series.name)
+
+
+def share_moved(values: np.ndarray, again: np.ndarray) -> float:
+    """How far rounding the inputs again moves a typical value, relative to the size of the values."""
+    known = np.isfinite(values) & np.isfinite(again)
+    if not values[known].any():
+        return 0.0
+    share = float(np.median(np.abs(again - values)[known]) / np.sqrt(np.mean(values[known] ** 2)))
+    return share if share < _JUMP else 0.0
+
+
+def relative_errors(
+    blocks: Sequence[NamedColumns],
+    frame: pd.DataFrame | None = None,
+    magnified: Mapping[str, float] | None = None,
+) -> dict[str, float]:
+    """Each column's rounding error as a share of its length. A formula made the blocks from ``frame``.
+
+    ``magnified`` has that share for the formula's expressions. One such as ``diff(x)`` or ``center(x)`` is
+    much shorter than x, yet keeps all of its error.
+    """
     single = {
         name: was_single(values)
         for block in blocks
@@ -59,7 +88,12 @@ def relative_errors(blocks: Sequence[NamedColumns], frame: pd.DataFrame | None =
             # log(x) inherits the error of x. But x and its powers share one error, which cancels.
             uses = made + [label] * (label in single)
             single |= dict.fromkeys(uses, len(uses) == 1)
-    return {name: SINGLE * is_single for name, is_single in single.items()}
+    shares = {name: SINGLE * is_single for name, is_single in single.items()}
+    for text, share in (magnified or {}).items():
+        for name in expressions:
+            if single[name] and f":{text}:" in f":{name}:":
+                shares[name] = max(shares[name], share)
+    return shares
 
 
 def restore_dependence(controls: NamedColumns, block: NamedColumns, errors: Mapping[str, float]) -> None:

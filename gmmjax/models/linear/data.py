@@ -1,6 +1,6 @@
 """From a user's arrays or formula to the checked, weighted and demeaned columns of a linear model."""
 
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from itertools import compress
@@ -102,7 +102,8 @@ def from_formula(text: str, data: Any, options: Mapping[str, Any], context: Mapp
     names = _names(design.blocks, design.groups)
     require_centred(design.slopes, LEAST_LEFT)
     droppable = ["Intercept", *design.droppable]
-    checked = _checked(design.blocks, names, extras, labels, keep, notes + design.notes, frame, droppable)
+    errors = partial(relative_errors, frame=frame, magnified=formula.scope.rounding_errors())
+    checked = _checked(design.blocks, names, extras, labels, keep, notes + design.notes, errors, droppable)
     source = checked.source and replace(
         checked.source, regressors=design.regressors, instruments=design.instruments
     )
@@ -170,7 +171,7 @@ def _checked(
     labels: pd.Index,
     keep: np.ndarray,
     notes: tuple[str, ...],
-    frame: pd.DataFrame | None = None,
+    errors_of: Callable[[Sequence[NamedColumns]], dict[str, float]] = relative_errors,
     droppable: Collection[str] = (),
 ) -> LinearData:
     """Check, weight and demean real data. The blocks are our own copies, and are changed in place.
@@ -184,7 +185,7 @@ def _checked(
     constants = check_variation(blocks)
     regressors = (pair for b in (blocks[3], blocks[1]) for pair in zip(b.names, b.values.T, strict=True))
     require_centred(regressors, LEAST_LEFT)
-    shares = relative_errors(blocks, frame)
+    shares = errors_of(blocks)
     for role, series in extras.items():
         notes += label_notes(series) if role not in ("weights", "time") else ()
     layout, time_notes = layout_by_role(extras)
