@@ -182,3 +182,32 @@ def test_windmeijers_correction_on_a_nonlinear_model():
 def test_only_two_step_gmm_takes_windmeijers_correction():
     with pytest.raises(gj.InputError, match="corrects two-step GMM"):
         gj.CUE(cov_form="windmeijer")
+
+
+@pytest.fixture(scope="module")
+def indefinite():
+    """Moments that cancel along every row and column of a table, so that two-way S is minus the robust S."""
+    rng = np.random.default_rng(0)
+    signs = (-1.0) ** np.add.outer(np.arange(10), np.arange(10)).ravel()
+    z = 1 + 0.05 * rng.normal(size=(100, 2))
+    frame = pd.DataFrame({"y": z[:, 0] + signs, "x": z.sum(1), "z1": z[:, 0], "z2": z[:, 1]})
+    return frame.assign(row=np.arange(100) // 10, column=np.arange(100) % 10)
+
+
+@pytest.mark.parametrize("estimator", ["two_step", "iterated", "cue"])
+def test_an_indefinite_two_way_covariance_is_named_as_the_cause(indefinite, estimator):
+    model = gj.LinearIV.from_formula("y ~ 0 + [x ~ z1 + z2]", indefinite, clusters=["row", "column"])
+    with pytest.raises(gj.EstimationError, match=r"two-way .* not positive definite.* Cluster in one way"):
+        gj.fit(model, estimator=estimator, cov="cluster")
+    fit = gj.fit(model, estimator="2sls", cov="cluster")
+    assert "not positive definite" in fit.j_stat.reason
+    assert "not positive definite" in fit.anderson_rubin_test(0.5).reason
+
+
+@pytest.mark.slow
+def test_so_it_is_for_a_nonlinear_model(indefinite):
+    model = gj.NonlinearIV(
+        lambda b, d: d.y - b * d.x, indefinite, ["z1", "z2"], 0.0, clusters=["row", "column"]
+    )
+    with pytest.raises(gj.EstimationError, match="not positive definite"):
+        gj.fit(model, cov="cluster")

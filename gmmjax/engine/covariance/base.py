@@ -12,10 +12,18 @@ from gmmjax.choices.covariances import Covariance
 from gmmjax.engine.arrays import Array, Numeric, is_traced, namespace
 from gmmjax.engine.covariance.law import Law
 from gmmjax.engine.covariance.layout import Layout
-from gmmjax.errors import Message, Spelled, counted
+from gmmjax.errors import Message, Option, Spelled, counted
 
 #: A summary warns if the asymptotic 5% J test would reject less or more often than this.
 _TOLERABLE_SIZES = (0.02, 0.08)
+SINGULAR = "the covariance of the moments is singular"
+INDEFINITE = "the two-way clustered covariance of the moments is not positive definite"
+NO_TWO_WAY_WEIGHT = Message(
+    f"There is no efficient weight: {INDEFINITE}, as is common when one way has few clusters. Cluster in "
+    "one way, or use ",
+    Option("estimator", "2sls"),
+    ".",
+)
 
 
 @jax.tree_util.register_dataclass
@@ -159,6 +167,11 @@ class LongRun:
         if self.rank_limit > n_moments:
             return ""
         return f"too few {self.unit}s: {int(self.rank_limit):,} for {counted(n_moments, 'moment')}"
+
+    @property
+    def why_no_inverse(self) -> str:
+        """What to say of an S that turned out to have no Cholesky factor."""
+        return SINGULAR
 
     def residual_df(self, n_columns: int) -> int:
         """The denominator's degrees of freedom of a small-sample test in a regression on so many columns."""

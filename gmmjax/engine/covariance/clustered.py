@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import jax
 
 from gmmjax.engine.arrays import Array, Numeric, group_sums, namespace
-from gmmjax.engine.covariance.base import LongRun
+from gmmjax.engine.covariance.base import INDEFINITE, SINGULAR, LongRun
 from gmmjax.engine.covariance.layout import Layout
 from gmmjax.errors import InputError, Option, Spelled
 
@@ -60,6 +60,10 @@ class Clustered(LongRun):
     @property
     def rank_limit(self) -> Numeric:
         return self._n_groups
+
+    @property
+    def why_no_inverse(self) -> str:
+        return SINGULAR if self.layout.second_way is None else INDEFINITE
 
     @property
     def _counts_groups(self) -> bool:

@@ -19,7 +19,7 @@ def effective_f(form: ReducedForm, *, critical_values: bool = True) -> StrengthT
             raise UndefinedError("the instruments leave no residual")
         noise = form.covariance(form.residuals[:, :1])[0, :, 0]
         if np.trace(noise) <= TOLERANCE * form.omega[0, 0]:
-            raise UndefinedError("the covariance of the moments is singular")
+            raise UndefinedError(form.long_run.why_no_inverse)
         stat = form.corrected_nobs(form.k) * np.sum(form.zw[:, 0] ** 2) / np.trace(noise)
         return stat, _critical_values(form, noise) if critical_values else {}
 

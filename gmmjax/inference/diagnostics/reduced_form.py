@@ -172,8 +172,8 @@ def inverse_root(s: np.ndarray, size: float) -> np.ndarray:
     """A with A'A the inverse of ``s``. Pivots are judged against ``size``, the errors' mean square."""
     try:
         return np.linalg.inv(cholesky(s, TOLERANCE * size))
-    except SingularCovarianceError:
-        raise UndefinedError("the covariance of the moments is singular") from None
+    except SingularCovarianceError as error:
+        raise UndefinedError(error.reason) from None
 
 
 def least_distance(table: np.ndarray) -> float:

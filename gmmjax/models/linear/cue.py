@@ -7,7 +7,13 @@ import numpy as np
 
 from gmmjax.engine.algebra.linalg import pivot_tolerance
 from gmmjax.errors import EstimationError, Option
-from gmmjax.models.linear.one_set import EPS, OneSet, SingularCovarianceError, cholesky
+from gmmjax.models.linear.one_set import (
+    EPS,
+    IndefiniteCovarianceError,
+    OneSet,
+    SingularCovarianceError,
+    cholesky,
+)
 
 #: A standardised coefficient above this is a minimum at infinity, not an estimate.
 _RUNAWAY = 1e6
@@ -21,6 +27,8 @@ def continuously_updated(data: OneSet, first: np.ndarray) -> np.ndarray:
         return two_step.theta
     try:
         cholesky(s, pivot_tolerance(s.dtype) * data.sigma2(first))
+    except IndefiniteCovarianceError:
+        raise
     except SingularCovarianceError:
         raise SingularCovarianceError(
             "CUE needs the covariance of the controls' moments too, and it is singular. A dummy for one row "

@@ -8,7 +8,7 @@ import numpy as np
 
 from gmmjax.engine.algebra.linalg import pivot_tolerance
 from gmmjax.engine.arrays import Array
-from gmmjax.engine.covariance.base import LongRun, Spherical
+from gmmjax.engine.covariance.base import INDEFINITE, NO_TWO_WAY_WEIGHT, SINGULAR, LongRun, Spherical
 from gmmjax.errors import EstimationError, Option
 
 EPS = float(np.finfo(float).eps)
@@ -16,6 +16,14 @@ EPS = float(np.finfo(float).eps)
 
 class SingularCovarianceError(EstimationError):
     """S has no inverse."""
+
+    reason = SINGULAR
+
+
+class IndefiniteCovarianceError(SingularCovarianceError):
+    """S has a negative eigenvalue, which only two-way clustering can give."""
+
+    reason = INDEFINITE
 
 
 class Step(NamedTuple):
@@ -139,7 +147,9 @@ def cholesky(matrix: Array, floor: float | np.ndarray) -> np.ndarray:
         if (np.diag(factor) ** 2 > floor).all():
             return factor
     except np.linalg.LinAlgError:
-        pass
+        roots = np.linalg.eigvalsh(np.nan_to_num(matrix))
+        if roots[0] < -max(np.max(floor), EPS**0.5 * roots[-1]):
+            raise IndefiniteCovarianceError(NO_TWO_WAY_WEIGHT) from None
     raise SingularCovarianceError(
         "The covariance of the moments is singular, so there is no efficient weight. An instrument that is "
         "non-zero in one row or one cluster alone is a common cause. Remove it, or use ",

@@ -7,6 +7,7 @@ import numpy as np
 from gmmjax.choices.estimators import Iterated
 from gmmjax.engine.algebra.linalg import pivot_tolerance
 from gmmjax.engine.arrays import Array
+from gmmjax.engine.covariance.base import INDEFINITE, NO_TWO_WAY_WEIGHT
 from gmmjax.engine.nonlinear.problem import NonlinearProblem, Solved
 from gmmjax.engine.records import MENDABLE, Status
 from gmmjax.engine.runtime.devices import run_once
@@ -111,6 +112,8 @@ def _failure(problem: NonlinearProblem, names: Names, mask: np.ndarray, solved: 
         if reason := _collinear_instruments(problem.steps.moments.instruments, names, mask):
             return InputError(f"The instruments are collinear: {reason}. Leave one of them out.")
         reason = _first_dependence(rows[:, mask], names.of_mask(mask))
+        if not reason and problem.steps.long_run.why_no_inverse == INDEFINITE:
+            return EstimationError(NO_TWO_WAY_WEIGHT)
         return EstimationError(
             f"The covariance of the moments is singular at {at}{reason and ': '}{reason}. Leave out any "
             "moment that repeats others, is constant, or that few rows inform. If the model fits perfectly, "

@@ -84,7 +84,7 @@ class Coefficients:
         if df == 0:
             return undefined_test(name, "exactly identified", df, null)
         if np.isnan(stat):
-            return undefined_test(name, "the covariance of the moments is singular", df, null)
+            return undefined_test(name, self._model._covariance(self._method.cov).why_no_inverse, df, null)
         return judged_test(name, stat, df, null, self._estimates.j_law)
 
     def conf_int(self, level: float = 0.95) -> pd.DataFrame:
