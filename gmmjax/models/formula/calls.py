@@ -18,6 +18,8 @@ _FOR_GAPS = {
 }
 #: These keep a gap a gap, if perhaps in another row.
 _KEEP_GAPS = {"replace", "shift", "roll", "groupby", "rolling", "expanding", "ewm"}
+#: These set columns side by side. A gap stays in its own cell, so that np.nanmean can pass over it.
+_STACK = {"column_stack", "stack", "concat", "DataFrame"}
 #: These only compare or move values, so they get them in the type that stores them.
 _KEEP_TYPES = {"isin", "between", "eq", "ne", "lt", "le", "gt", "ge", "fillna", "shift", "map", "hashed"}
 
@@ -46,7 +48,7 @@ class Caller:
             return function(*args, **kwargs) if name in _KEEP_TYPES else _in_float64(function, args, kwargs)
 
         rows, arguments = self.rows, (args, kwargs)
-        if name in _KEEP_GAPS or "fill_value" in kwargs or _deals_with_gaps(function, name):
+        if name in _KEEP_GAPS | _STACK or "fill_value" in kwargs or _deals_with_gaps(function, name):
             keeps_mask = name in ("fillna", "shift") and kind_of(args[0]) == "i" and _is_long(args[0])
             return typed(*(arguments if keeps_mask else rows.map(without_mask, arguments)))
         if name in ("where", "mask", "select") and len(args) + len(kwargs) > 1:

@@ -19,7 +19,7 @@ from gmmjax.errors import InputError
 from gmmjax.models.formula import habits
 from gmmjax.models.formula.calls import Caller, Stateful
 from gmmjax.models.formula.operators import OPERATORS, as_stored
-from gmmjax.models.formula.rows import Rows, kind_of, unwrapped
+from gmmjax.models.formula.rows import Rows, as_float, kind_of, unwrapped
 from gmmjax.models.formula.syntax import QUOTED
 
 # formulaic's exp10 raises x to the tenth power.
@@ -170,6 +170,8 @@ class Expression:
 
     def _item(self, holder: Any, key: Any) -> Any:
         holder, rows = unwrapped(holder), self.rows
+        if holder is np.c_:
+            return holder[rows.map(as_float, key)]
         if rows.has(holder) and rows.has(key) and kind_of(key) == "b":
             return holder[np.asarray(pd.Series(key).fillna(False), bool)]
         return rows.on_known(lambda key: holder[key], [key], rows.missing(key))
