@@ -27,7 +27,7 @@ def read_restrictions(given: Any, value: Any, names: Sequence[str]) -> tuple[np.
     given = [given] if isinstance(given, str) else given
     target = np.ravel(_numbers(0 if value is None else value, "value must hold numbers."))
     if isinstance(given, list | tuple | np.ndarray | pd.Index | pd.Series) and _all_text(given):
-        read = [_Equations(text, names) for text in given]
+        read = [_Equations(text, names) for item in given for text in _columns_of(item, names)]
         if target.any() and any(equations.has_right_side for equations in read):
             raise InputError("An equation holds its own value. Leave out either its = or value.")
         rows = np.concatenate([equations.rows for equations in read])
@@ -49,6 +49,13 @@ def read_restrictions(given: Any, value: Any, names: Sequence[str]) -> tuple[np.
             f"value must hold one finite number, or one for each of {counted(len(matrix), 'restriction')}."
         )
     return matrix, offset + target
+
+
+def _columns_of(text: str, names: Sequence[str]) -> list[str]:
+    """The columns of the term that ``text`` names, as ``C(g)`` does ``C(g)[T.1]``; else ``text`` itself."""
+    term = "".join(text.split())
+    columns = [name for name in names if "".join(re.sub(r"\[[^\[]*\](?=:|$)", "", name).split()) == term]
+    return columns if columns and not any("".join(name.split()) == term for name in names) else [text]
 
 
 def _all_text(items: Any) -> bool:

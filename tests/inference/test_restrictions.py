@@ -74,3 +74,22 @@ def test_a_long_sum():
 @given(st.integers(0, 2**32), st.sampled_from([restrictions.well_formed, restrictions.damaged]))
 def test_a_random_restriction_gives_what_its_matrix_gives(seed, check):
     assert check(np.random.default_rng(seed)) in ("right", "refused", "a name")
+
+
+@pytest.mark.parametrize(
+    ("term", "places"), [("C(g)", [1, 2]), ("C(g):x", [3, 4]), ("poly(x,2)", [5, 6]), ("x", [0])]
+)
+def test_a_term_stands_for_all_its_columns(term, places):
+    names = [
+        "x",
+        "C(g)[T.1]",
+        "C(g)[T.2]",
+        "C(g)[T.1]:x",
+        "C(g)[T.2]:x",
+        "poly(x, 2)[1]",
+        "poly(x, 2)[2]",
+        "x[0]",
+    ]
+    matrix, value = read_restrictions(term, None, names)
+    np.testing.assert_array_equal(matrix, np.eye(8)[places])
+    assert not value.any()
