@@ -9,6 +9,7 @@ import pandas as pd
 import pytest
 
 import gmmjax as gj
+from gmmjax.cli.records import fit_record
 from tests.models.samples import FORMULA, assert_same_fit, panel
 
 FRAME = panel().assign(one=1.0).set_axis([f"row {i}" for i in range(240)])
@@ -190,3 +191,8 @@ def test_a_nonlinear_fit_has_residuals_on_its_rows():
     pd.testing.assert_series_equal(fit.resids, expected.rename("residual"), rtol=1e-12)
     with pytest.raises(gj.InputError, match="rsquared is for a LinearIV, not a NonlinearIV"):
         _ = fit.rsquared
+
+
+def test_the_json_of_ols_has_its_r_squared():
+    fit = gj.fit(gj.LinearIV.from_formula(FORMULA, panel()), estimator="ols")
+    assert fit_record(fit, 0.95)["rsquared"] == fit.rsquared

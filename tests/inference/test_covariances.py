@@ -211,3 +211,21 @@ def test_so_it_is_for_a_nonlinear_model(indefinite):
     )
     with pytest.raises(gj.EstimationError, match="not positive definite"):
         gj.fit(model, cov="cluster")
+
+
+def test_summaries_and_tables_say_which_errors_are_corrected():
+    model = gj.LinearIV.from_formula("lwage ~ [educ ~ motheduc + fatheduc]", gj.load_data("mroz"))
+    estimator = gj.TwoStep(cov_form="windmeijer")
+    plain, corrected = gj.fit(model), gj.fit(model, estimator=estimator)
+    assert "Windmeijer" not in plain.summary() + corrected.diagnostics()
+    assert "Windmeijer-corrected" in corrected.summary()
+    assert "Windmeijer-corrected" in gj.select(model, "rmsc", estimator=estimator).summary()
+    table = gj.compare({"a": plain, "b": corrected})
+    assert "[b] Standard errors in parentheses: robust, centred, Windmeijer-corrected." in table
+
+
+def test_a_table_leaves_a_negative_variance_blank(indefinite):
+    model = gj.LinearIV.from_formula("y ~ 0 + [x ~ z1 + z2]", indefinite, clusters=["row", "column"])
+    table = gj.compare({"a": gj.fit(model, estimator="2sls", cov="cluster")})
+    assert "comes out negative" in table
+    assert "nan" not in table

@@ -71,3 +71,8 @@ def test_a_draw_loses_its_singletons_too():
     firms = np.append(FRAME["firm"][:-3], [90, 91, 92])
     draw = jax.eval_shape(lambda y: gj.LinearIV(y, y**2, y**3, absorb=firms, clusters=firms), jnp.ones(240))
     assert (draw.nobs, draw._layout.n_clusters) == (237, 40)
+
+
+def test_a_list_of_names_as_the_unit_gets_the_spelling_that_works():
+    with pytest.raises(gj.InputError, match="Write 'firm:year'"):
+        gj.LinearIV.from_formula(FORMULA, panel(), unit=["firm", "year"])

@@ -26,6 +26,13 @@ def one_column_each(options: Mapping[str, Any], n: int) -> dict[str, Any]:
                 "combination of a and b.",
             )
         given.update(zip(("clusters", SECOND_WAY), ways, strict=False))
+    unit = given.get("unit")
+    if (
+        isinstance(unit, list | tuple)
+        and 0 < len(unit) <= 3 < n
+        and all(isinstance(name, str) for name in unit)
+    ):
+        raise InputError(Option("unit"), f" takes one name, not a list. Write {':'.join(unit)!r}.")
     effects = _several(given.pop("absorb", []), n)
     return given | {f"absorb[{i}]" if effects[1:] else "absorb": effect for i, effect in enumerate(effects)}
 

@@ -104,7 +104,7 @@ class Coefficients:
         restrictions
             Names to test against 0, as in ``["exper", "expersq"]``; equations, as in
             ``"educ = 0.1, exper + 20 * expersq = 0"``; a dict from names to values; or the matrix R, with a
-            column for each parameter.
+            column for each parameter. A term's name, such as ``"C(region)"``, stands for all its columns.
         value
             r, for names or a matrix; 0 by default.
         """
@@ -136,6 +136,12 @@ class Coefficients:
         if self.df_resid is not None:
             parts.append("small-sample")
         return ", ".join(parts)
+
+    @property
+    def _errors_label(self) -> str:
+        """How the standard errors were made. The diagnostics take no correction."""
+        corrected = self._method.cov_form == "windmeijer" and not self._method.homoskedastic
+        return self._cov_label + ", Windmeijer-corrected" * corrected
 
     @property
     def _moments_label(self) -> str:

@@ -92,7 +92,8 @@ def _cells(row: pd.Series | None, places: int, stars: bool) -> tuple[str, str]:
         return "", ""
     style = f"z.{places}f" if places <= 10 else ".3e"
     marks = "*" * sum(row["pvalue"] < level for level in _STARS) if stars else ""
-    return f"{row['estimate']:{style}}{marks}", f"({row['std_error']:{style}})"
+    error = "" if pd.isna(row["std_error"]) else f"({row['std_error']:{style}})"
+    return f"{row['estimate']:{style}}{marks}", error
 
 
 def _facts(fit: Fit) -> dict[str, str]:
@@ -133,7 +134,7 @@ def _notes(columns: Mapping[str, Fit], stars: bool) -> list[str]:
     """Each note once, with the columns that it is about unless it is about them all."""
     about: dict[str, list[str]] = {}
     every = [
-        *((name, f"Standard errors in parentheses: {fit._cov_label}.") for name, fit in columns.items()),
+        *((name, f"Standard errors in parentheses: {fit._errors_label}.") for name, fit in columns.items()),
         *(
             (
                 name,

@@ -3,6 +3,7 @@
 import dataclasses
 
 from gmmjax.report.fit.diagnostic_summary import robust_sets, robust_tests
+from gmmjax.report.fit.ols import OLSFit
 from gmmjax.report.fit.panel import PanelFit
 from gmmjax.report.fit.result import Fit
 
@@ -17,9 +18,10 @@ def fit_record(fit: Fit, level: float) -> dict[str, object]:
         "level": level,
         "nobs": fit.nobs,
         "estimator": fit._method.estimator.label,
-        "covariance": fit._cov_label,
+        "covariance": fit._errors_label,
         "moments": fit.moments,
         "j_stat": fit.j_stat,
+        **({"rsquared": fit.rsquared} if isinstance(fit, OLSFit) else {}),
         **(_panel_record(fit) if isinstance(fit, PanelFit) else {}),
         "notes": fit.notes,
     }

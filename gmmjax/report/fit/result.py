@@ -61,7 +61,7 @@ class Fit(WeakInstrumentInference, Residuals, Result):
         return f"{label[0].upper()}{label[1:]} estimates" + (f" for {dependent}" if dependent else "")
 
     def _facts(self) -> dict[str, object]:
-        facts = self._setting()
+        facts = self._setting() | {"Covariance": self._errors_label}
         if self.kappa is not None:
             facts["Kappa"] = f"{self.kappa:.6f}"
         return facts | {self.j_stat.name: self.j_stat._outcome}

@@ -49,8 +49,8 @@ class Assessment:
     @property
     def facts(self) -> dict[str, object]:
         facts: dict[str, object] = {}
-        if self.fit.bandwidth is not None:
-            facts["Covariance"] = self.fit._cov_label
+        if self.fit.bandwidth is not None or self.fit._errors_label != self.fit._cov_label:
+            facts["Covariance"] = self.fit._errors_label
         if self.candidates is not None:
             winner = "" if self.selected is None else f"; selected {self.selected._outcome}"
             facts[self.candidates.name] = f"all candidates {self.candidates._outcome}{winner}"
