@@ -1,6 +1,7 @@
 """One piece of work for each kind of kernel: every engine, search and kind of study."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -10,7 +11,7 @@ import numpy as np
 
 import gmmjax as gj
 from benchmarks import nonlinear, simulated_intervals
-from benchmarks.linear_cases import by_rows, gaussian, one_data_set
+from benchmarks.linear_cases import N_ROWS, by_rows, gaussian, one_data_set
 from gmmjax.papers.base import Run
 from gmmjax.papers.cheng_liao_shi import Design, grid_study
 
@@ -24,6 +25,8 @@ class Case(NamedTuple):
     #: A study's replications.
     reps: int = 0
     tolerance: float = 1e-6
+    #: The compiler makes the program that this many cards share.
+    cards: int = 1
 
 
 def linear(k, **options):
@@ -58,6 +61,19 @@ def drawn_exponential_mean(k):
     return draw
 
 
+def drawn_direct_effects(k):
+    return partial(redrawn, by_rows(k), left_out="controls")
+
+
+def drawn_clusters(k):
+    return partial(redrawn, by_rows(k), clusters=np.arange(N_ROWS) // 2, absorb=np.arange(N_ROWS) % 5)
+
+
+def redrawn(draw, key, **options):
+    model = draw(key)
+    return gj.LinearIV(model.y, model.endog, model.instruments, **options)
+
+
 def selection(model, criterion, sets=None, search="exhaustive", **method):
     def run(size, reps, compute):
         options = {"search": search, "compute": compute, "progress": False}
@@ -72,8 +88,9 @@ def average(size, reps, compute):
     return np.array(gj.average(linear(size), gj.Exponential("gmm_bic"), **options).params)
 
 
-def study(design, procedure, truth=0.1, grid=None):
+def study(design, procedure, truth=0.1, grid=None, precision="float64"):
     def run(size, reps, compute):
+        compute = replace(compute, precision=precision)
         options = {"truth": truth, "grid": grid, "reps": reps, "compute": compute, "progress": False}
         return np.array(gj.simulate(design(size), procedure, **options).summary()["value"])
 
@@ -96,9 +113,11 @@ def bootstrap(k, reps, compute):
 VALID = ["z1", "z2", "z3"]
 homoskedastic = partial(gj.Select, cov="homoskedastic")
 after_fmsc = gj.Select(gj.FMSC("x1", VALID), estimator="2sls", intervals="two_step", level=0.9)
+under_bounds = gj.Select(gj.WorstCase("x1", {"z4": 0.05}), intervals="bias_aware")
 
 CASES = {
     "select-sweep": Case(selection(linear, "rmsc", cov="homoskedastic"), 16, 30),
+    "select-four-cards": Case(selection(linear, "gmm_bic", cov="homoskedastic"), 14, 24, cards=4),
     "select-weighted": Case(selection(linear, "rmsc"), 14, 22),
     "select-controls": Case(selection(with_direct_effects, "gmm_bic"), 12, 16),
     "select-nonlinear": Case(selection(exponential_mean, "gmm_bic", gj.Subsets(keep=nonlinear.KEPT)), 10, 16),
@@ -107,6 +126,13 @@ CASES = {
     "average": Case(average, 14, 24),
     "study-sweep": Case(study(gaussian, homoskedastic("rmsc")), 8, 12, 100_000),
     "study-weighted": Case(study(by_rows, gj.Select("rmsc")), 6, 12, 10_000),
+    "study-float32": Case(study(by_rows, homoskedastic("rmsc"), precision="float32"), 6, 12, 100_000, 1e-2),
+    "study-controls": Case(study(drawn_direct_effects, homoskedastic("gmm_bic")), 6, 10, 10_000),
+    "study-clustered": Case(
+        study(drawn_clusters, gj.Estimate(estimator="iterated", cov="cluster")), 4, 12, 10_000
+    ),
+    "study-liml": Case(study(gaussian, homoskedastic("donald_newey", estimator="liml")), 4, 12, 10_000),
+    "study-worst-case": Case(study(by_rows, under_bounds), 4, 8, 10_000),
     "study-nonlinear": Case(study(drawn_exponential_mean, gj.Select("gmm_bic")), 3, 6, 10_000),
     "study-cue": Case(study(drawn_exponential_mean, gj.Estimate(estimator="cue")), 3, 6, 10_000, 1e-4),
     "study-panel": Case(study(panel, gj.Select("gmm_bic"), None), 4, 6, 10_000),

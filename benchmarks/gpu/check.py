@@ -23,9 +23,7 @@ def checked(arguments, name):
         case, memory = (case._replace(reps=MANY_REPS), memory) if case.reps else (case, SMALL_MEMORY)
     dump = arguments.dump and f"{arguments.dump}/{name}"
     try:
-        report = compiler.report(
-            case, arguments.size or size, memory, arguments.cards, arguments.spills, dump
-        )
+        report = compiler.report(case, arguments.size or size, memory, arguments.spills, dump)
     except Exception:
         return False, f"FAILED to compile\n{traceback.format_exc()}"
     return not report.faults(), "".join([str(report), *(f"\n  FAILED: {fault}" for fault in report.faults())])
@@ -36,7 +34,6 @@ def main():
     parser.add_argument("names", nargs="*", metavar="NAME", help=f"any of {', '.join(CASES)}; by default all")
     parser.add_argument("--full", action="store_true", help="realistic sizes, and the whole card's memory")
     parser.add_argument("--size", type=int, help="another number of instruments")
-    parser.add_argument("--cards", type=int, default=1, help="compile the program that several cards share")
     parser.add_argument("--spills", action="store_true", help="also count spilled registers")
     parser.add_argument("--dump", metavar="FOLDER", help="keep the compiler's listings here")
     parser.add_argument("--processes", type=int, default=1, help="how many cases to compile at once")

@@ -80,9 +80,9 @@ def is_installed():
     return bool(importlib.util.find_spec("jax_cuda12_plugin"))
 
 
-def report(case, size, memory_limit, cards=1, spills=False, dump=None):
+def report(case, size, memory_limit, spills=False, dump=None):
     """On the first kernel that the case would run on a GPU. ``dump`` is a folder to keep XLA's files in."""
-    kernel, lowered, sets = _lowered(case, size, memory_limit, cards)
+    kernel, lowered, sets = _lowered(case, size, memory_limit)
     with tempfile.TemporaryDirectory() as scratch:
         options = compiler_options("gpu") | ({"xla_dump_to": dump or scratch} if spills or dump else {})
         began = sum(os.times()[:4])
@@ -108,8 +108,9 @@ class _Reached(Exception):
     """The case has come to a kernel for the GPU."""
 
 
-def _lowered(case, size, memory_limit, cards):
+def _lowered(case, size, memory_limit):
     """Run the case as a user would, and stop it at the kernel."""
+    cards = case.cards
     a100s = topologies.get_topology_desc(platform="cuda", target_config=A100, topology=f"1x1x{cards}").devices
     for_the_cpu = devices._executable
 
