@@ -19,7 +19,7 @@ from gmmjax.papers.cheng_liao_shi import Design, grid_study
 class Case(NamedTuple):
     #: ``run(size, reps, compute)`` gives numbers that every backend must agree on.
     run: Callable
-    #: The number of instruments, or the like: a size that compiles quickly, and a realistic one.
+    #: The number of instruments, or the like: a size that CI has time to compile, and the benchmark's.
     small: int
     full: int
     #: A study's replications.
@@ -27,6 +27,8 @@ class Case(NamedTuple):
     tolerance: float = 1e-6
     #: The compiler makes the program that this many cards share.
     cards: int = 1
+    #: The class of the kernel to compile, if it is not the first that runs on the GPU.
+    kernel: str | None = None
 
 
 def linear(k, **options):
@@ -116,15 +118,15 @@ after_fmsc = gj.Select(gj.FMSC("x1", VALID), estimator="2sls", intervals="two_st
 under_bounds = gj.Select(gj.WorstCase("x1", {"z4": 0.05}), intervals="bias_aware")
 
 CASES = {
-    "select-sweep": Case(selection(linear, "rmsc", cov="homoskedastic"), 16, 30),
+    "select-sweep": Case(selection(linear, "rmsc", cov="homoskedastic"), 24, 30),
     "select-four-cards": Case(selection(linear, "gmm_bic", cov="homoskedastic"), 14, 24, cards=4),
-    "select-weighted": Case(selection(linear, "rmsc"), 14, 22),
+    "select-weighted": Case(selection(linear, "rmsc"), 18, 22),
     "select-controls": Case(selection(with_direct_effects, "gmm_bic"), 12, 16),
     "select-nonlinear": Case(selection(exponential_mean, "gmm_bic", gj.Subsets(keep=nonlinear.KEPT)), 10, 16),
     "select-panel": Case(selection(one_panel, "gmm_bic"), 5, 8),
     "select-local": Case(selection(linear, lambda fits: fits.j_stat - fits.size, search="local"), 30, 100),
-    "average": Case(average, 14, 24),
-    "study-sweep": Case(study(gaussian, homoskedastic("rmsc")), 8, 12, 100_000),
+    "average": Case(average, 12, 24, kernel="_Pooler"),
+    "study-sweep": Case(study(gaussian, homoskedastic("rmsc")), 12, 12, 100_000),
     "study-weighted": Case(study(by_rows, gj.Select("rmsc")), 6, 12, 10_000),
     "study-float32": Case(study(by_rows, homoskedastic("rmsc"), precision="float32"), 6, 12, 100_000, 1e-2),
     "study-controls": Case(study(drawn_direct_effects, homoskedastic("gmm_bic")), 6, 10, 10_000),

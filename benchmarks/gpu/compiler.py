@@ -81,7 +81,7 @@ def is_installed():
 
 
 def report(case, size, memory_limit, spills=False, dump=None):
-    """On the first kernel that the case would run on a GPU. ``dump`` is a folder to keep XLA's files in."""
+    """On the kernel that the case would run on a GPU. ``dump`` is a folder to keep XLA's files in."""
     kernel, lowered, sets = _lowered(case, size, memory_limit)
     with tempfile.TemporaryDirectory() as scratch:
         options = compiler_options("gpu") | ({"xla_dump_to": dump or scratch} if spills or dump else {})
@@ -115,7 +115,7 @@ def _lowered(case, size, memory_limit):
     for_the_cpu = devices._executable
 
     def stop(kernel, shared, task, mesh):
-        if on_cpu():
+        if on_cpu() or case.kernel not in (None, type(kernel).__name__):
             return for_the_cpu(kernel, shared, task, mesh)
         mesh = Mesh(np.array(a100s), ("tasks",)) if cards > 1 else None
         if mesh:

@@ -7,7 +7,7 @@ import numpy as np
 import gmmjax as gj
 from benchmarks.timing import result, warm
 
-QUICK_REPS = 30
+QUICK_REPS = 10
 
 
 def against_the_cpu(name, case, size, quick):

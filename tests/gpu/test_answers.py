@@ -8,14 +8,14 @@ from benchmarks.gpu.cases import CASES, Case, exponential_mean
 from benchmarks.gpu.on_a_card import against_the_cpu
 from benchmarks.gpu.stand_in import cpu_as_gpu
 
-#: Those whose kernels differ on a GPU by more than the size of a block.
-OWN_PATHS = [
-    "select-sweep",
-    "study-nonlinear",
-    "study-anderson-rubin",
-    "study-simulated-interval",
-    "study-averaging-grid",
-]
+#: Those whose kernels differ on a GPU by more than the size of a block, each with a small size.
+OWN_PATHS = {
+    "select-sweep": 13,
+    "study-nonlinear": 2,
+    "study-anderson-rubin": 4,
+    "study-simulated-interval": 4,
+    "study-averaging-grid": 100,
+}
 
 
 @pytest.fixture(autouse=True)
@@ -28,7 +28,7 @@ def gpu():
 @pytest.mark.parametrize("name", OWN_PATHS)
 def test_the_benchmark_finds_the_cpus_answers(name):
     case = CASES[name]._replace(tolerance=1e-6)
-    row = against_the_cpu(name, case, case.small, quick=True)
+    row = against_the_cpu(name, case, OWN_PATHS[name], quick=True)
     assert row["check"].startswith("the same answers")
 
 
