@@ -30,6 +30,8 @@ from gmmjax.engine.subsets.space import Positions, Space
 MOST_UNITS = 30
 #: How many instruments the written-out last levels take, by the number of regressors. More compile slowly.
 _FUSED_COLUMNS = {1: 5, 2: 3}
+#: More would not fit a GPU's registers.
+_GPU_FUSED_COLUMNS = {1: 3, 2: 2}
 #: The tree visits sets above ``max_size`` too, which pays while they outnumber the rest by less than this.
 _MOST_WASTE = 64
 
@@ -62,7 +64,8 @@ class SweepPlan:
     def of(cls, space: Space, problem: Problem, tuning: Tuning, fuse: bool = True) -> "SweepPlan":
         order = problem.n_params + problem.n_retained
         closed_form = order == 1 or not problem.method.uses_liml_root
-        room = _FUSED_COLUMNS.get(order, 0) if fuse and closed_form else 0
+        columns = _FUSED_COLUMNS if tuning.backend == "cpu" else _GPU_FUSED_COLUMNS
+        room = columns.get(order, 0) if fuse and closed_form else 0
         n_fused = space.last_units(room)
 
         plans = [cls(space, n_outer, n_fused) for n_outer in range(len(space.units) - n_fused + 1)]
@@ -98,14 +101,25 @@ class SweepPlan:
         outer, middle, fused = units[: self.n_outer], units[self.n_outer : n_tiled], units[n_tiled:]
         root = _root(statistics, self.space, allowed)
 
+        # Jitted so that one trace serves every leaf.
+        @jax.jit
+        def fit_leaf(projected: linalg.Entries, size: Array, numbers: Array) -> SetFit:
+            return statistics.homoskedastic_fits(projected, size, self.space.masks_of_bits(numbers))
+
+        def block_of(nodes: Array, tiles: Array, size: Array) -> SetBlock:
+            leaves = [
+                (added, fit_leaf(projected, size + added, tiles * 2**self.n_fused + leaf))
+                for leaf, (added, projected) in enumerate(_leaves(lax.optimization_barrier(nodes), fused))
+            ]
+
+            def part(places: Array) -> SetBlock:
+                return block_of(nodes[..., places], tiles[places], size[places])
+
+            return SetBlock(tiles, size, sorted(leaves, key=lambda leaf: leaf[0]), part if fused else None)
+
         def visit(prefix: Array | int, state: State) -> State:
             nodes, tiles, size = _subtree(root, prefix, outer, middle)
-            size = size + len(self.space.keep)
-            leaves = []
-            for leaf, (added, projected) in enumerate(_leaves(lax.optimization_barrier(nodes), fused)):
-                included = self.space.masks_of_bits(tiles * 2**self.n_fused + leaf)
-                leaves.append((added, statistics.homoskedastic_fits(projected, size + added, included)))
-            return step(state, SetBlock(tiles, size, sorted(leaves, key=lambda leaf: leaf[0])))
+            return step(state, block_of(nodes, tiles, size + len(self.space.keep)))
 
         if self.n_blocks == 1 and isinstance(share.n_parts, int):
             return visit(0, state)
@@ -177,7 +191,9 @@ def _branch(nodes: Array, columns: int) -> Array:
     for _ in range(columns):
         column = swept[1:, 0]
         swept = swept[1:, 1:] - column[:, None] * (column * linalg.reciprocal(swept[0, 0], _floor(nodes)))
-    return jnp.concatenate([swept, nodes[columns:, columns:]], axis=-1)
+    # A choice fuses with the arithmetic into one loop, where a concatenation would copy both halves.
+    both = jnp.where(np.array([[True], [False]]), swept[:, :, None], nodes[columns:, columns:, None])
+    return lax.optimization_barrier(both).reshape(*swept.shape[:2], -1)
 
 
 def _leaves(nodes: Array, units: Sequence[Positions]) -> list[tuple[int, linalg.Entries]]:

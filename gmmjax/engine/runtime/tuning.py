@@ -6,20 +6,23 @@ from dataclasses import dataclass
 from functools import cache
 from typing import Any
 
-import jaxlib
+import jax
+import numpy as np
 
 from gmmjax.choices.compute import Compute
 from gmmjax.engine.runtime.platforms import current_platform
 
-_TRIED_ON = ("0.10.",)
 #: Half a typical L2 cache: a block's input and output must both fit.
 _CPU_BLOCK_BYTES = 2**19
 #: A block is assumed to need this many times the memory of its largest array.
 _LIVE_ARRAYS = 8
 #: Fewer lanes than this leave the vector units idle.
 _FEWEST_LANES = 16
+_VECTOR_LANES = 8
 #: Above this many fits, unrolling saves more time than its compilation takes.
 _UNROLL_FROM = 200_000
+#: A GPU takes several times as long to compile them, and should run the plain loops far faster.
+_GPU_UNROLL_FROM = 20_000_000
 #: Up to this much work, optimising the machine code takes more time than it saves.
 _FAST_COMPILE_UP_TO = 60_000
 #: The unit of work is one linear fit of this many moments. Other work is measured by the bytes it writes.
@@ -40,12 +43,12 @@ _FEW_ROWS = 50_000
 def compiler_options(backend: str, fast_compile: bool = False) -> dict[str, Any]:
     """XLA's settings. On a CPU, ``fast_compile`` skips optimisation, for kernels that run little.
 
-    The CPU's are internal options, so they are given only to the releases that they were tested on.
+    The CPU's are internal options, which come and go, so each is given only if this release takes it.
     """
     if backend == "gpu":
         # Triton fails to tile some float64 products. cuBLAS takes them instead.
         return {"xla_gpu_enable_triton_gemm": False}
-    if backend != "cpu" or not jaxlib.__version__.startswith(_TRIED_ON):
+    if backend != "cpu":
         return {}
     # Use XLA's library fusion only for matrix products: on small sums it is several times slower than a loop.
     library = "" if fast_compile else "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"
@@ -56,9 +59,28 @@ def compiler_options(backend: str, fast_compile: bool = False) -> dict[str, Any]
         options |= {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 0}
         options |= {"xla_cpu_parallel_codegen_split_count": 1}
     else:
+        # XLA stops at 256 bits unless told. A processor without wider vectors ignores this.
+        options |= {"xla_cpu_prefer_vector_width": 512}
         # The first pass removes optimisation barriers before fusion, and the second fails if they remain.
         passes += ["cse_barrier_expander", "small-while-loop-hoisting"]
-    return options | {"xla_disable_hlo_passes": ",".join(passes)}
+    options |= {"xla_disable_hlo_passes": ",".join(passes)}
+    return dict(_accepted(tuple(options.items())))
+
+
+@cache
+def _accepted(options: tuple[tuple[str, Any], ...]) -> tuple[tuple[str, Any], ...]:
+    """Those of the options with which XLA compiles a tiny kernel for the CPU."""
+    with jax.default_device(jax.local_devices(backend="cpu")[0]):
+        lowered = jax.jit(jax.lax.optimization_barrier).lower(np.int32(0))
+
+    def compiles(*some: tuple[str, Any]) -> bool:
+        try:
+            lowered.compile(dict(some))
+        except jax.errors.JaxRuntimeError:
+            return False
+        return True
+
+    return options if compiles(*options) else tuple(filter(compiles, options))
 
 
 def quiet_blas(nobs: int) -> AbstractContextManager[Any]:
@@ -117,6 +139,12 @@ class Tuning:
         wanted = self.block_size or max(self.block_bytes // bytes_each, _FEWEST_LANES)
         return _evenly(min(wanted, self.most_lanes(bytes_each)), most, self.devices)
 
+    def whole_vectors(self, lanes: int, bytes_each: int) -> int:
+        """A few more lanes, where that spares a CPU's loops a slow remainder."""
+        if self.backend != "cpu" or self.block_size:
+            return lanes
+        return min(lanes + -lanes % _VECTOR_LANES, self.most_lanes(bytes_each))
+
     def most_sets(self, count: int) -> int:
         """The most of ``count`` sets that a block may hold, where blocks come in powers of two."""
         # Three devices would share four blocks unevenly, but sixteen well enough.
@@ -157,11 +185,12 @@ class Tuning:
     def unrolls(self, n_sets: int, swept: bool = False) -> bool:
         if self.unroll is not None:
             return self.unroll
+        least = _UNROLL_FROM if self.backend == "cpu" else _GPU_UNROLL_FROM
         # Unrolling the sweep's last levels adds little to the time of an optimised compilation.
         return (
             not self.wants_fast_compile(work_of(n_sets, 0, swept=True))
             if swept
-            else n_sets * self.repeats >= _UNROLL_FROM
+            else n_sets * self.repeats >= least
         )
 
 

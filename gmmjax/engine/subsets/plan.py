@@ -35,6 +35,8 @@ class SetBlock(NamedTuple):
     base_size: Array
     #: For each leaf, the number of moments that it adds and its N fits; smallest first.
     leaves: list[tuple[int, SetFit]]
+    #: Fits the tiles at given places again, where that is cheap. N is then a power of two.
+    part: Callable[[Array], "SetBlock"] | None = None
 
 
 class Share(NamedTuple):
@@ -100,6 +102,7 @@ def segments_of(
     for width in _best_widths(space) if unroll and space.listed is None else [space.width]:
         stop = sum(count for size, count in space.counts.items() if size <= width)
         lanes = tuning.lanes(bytes_each(width), stop - start)
+        lanes = tuning.whole_vectors(lanes, bytes_each(width)) if unroll else lanes
         segments.append(Segment(start, stop, width, lanes, lanes * bytes_each(width)))
         start = stop
     return tuple(segments)

@@ -3,7 +3,6 @@
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -11,15 +10,16 @@ from jax import lax
 from gmmjax.engine.arrays import Array, namespace
 from gmmjax.engine.problem import Problem
 from gmmjax.engine.records import SetFit, Status
+from gmmjax.engine.runtime.platforms import on_cpu
+from gmmjax.engine.subsets.leaders import TILES, Leaders, merge, merge_by_size
 from gmmjax.engine.subsets.plan import Plan, SetBlock, Share
 from gmmjax.engine.subsets.space import Space
 
-#: A rank is ``size * _TILES + tile``, or just the tile; of two equal keys the lower rank wins.
-_TILES = 2**32
-_NO_RANK = 2**62
-#: Up to this many leaders are picked one by one. Sorting pays only where most blocks can skip it, and in a
-#: study, which batches data sets, none can.
-_MOST_UNSORTED = 4
+#: How many contending tiles are looked at together.
+_CONTENDERS = 32
+#: In fewer blocks than this, the leaders have no time to settle and most tiles contend.
+_SPARING_FROM = 16
+_NO_SIZE = 2**20
 
 
 class Scorer(NamedTuple):
@@ -45,21 +45,6 @@ class Scorer(NamedTuple):
             term = self.log_weight * xp.log(xp.maximum(term, jnp.finfo(term.dtype).tiny))
         score = term + self.size_term(fits.size.astype(fits.j_stat.dtype)) + self.offset(fits)
         return xp.where(fits.status == Status.OK, score, jnp.inf)
-
-
-class Leaders(NamedTuple):
-    """The best tiles so far: overall, or one for each size."""
-
-    keys: Array
-    ranks: Array
-
-    @classmethod
-    def empty(cls, count: int, dtype: np.dtype) -> "Leaders":
-        return cls(jnp.full(count, jnp.inf, dtype), jnp.full(count, _NO_RANK))
-
-    @property
-    def tiles(self) -> Array:
-        return self.ranks % _TILES
 
 
 class Wanted(NamedTuple):
@@ -97,9 +82,9 @@ def shortlist(
             if (leaders := by_size[i]) is not None:
                 # Without the barrier XLA would fit every set a second time, for the overall leaders.
                 least = lax.optimization_barrier(least)
-                by_size[i] = _merge_by_size(leaders, least, block)
+                by_size[i] = merge_by_size(leaders, *_with_sizes(least, block))
             if (leaders := top[i]) is not None:
-                top[i] = _merge(leaders, *_best_in_tile(least, block, scorer.irregular))
+                top[i] = merge(leaders, *_best_in_tile(least, block, scorer.irregular))
             if scorer.irregular:
                 nans = [jnp.isnan(key) for key in keys]
                 undefined = (
@@ -107,12 +92,19 @@ def shortlist(
                 )
         return Shortlist(top, by_size, state.failures + _count_failures(block, space, undefined))
 
+    def sparing_step(state: Shortlist, block: SetBlock) -> Shortlist:
+        """On a CPU each result of ``step`` is a pass of its own over the sets, and few tiles need any."""
+        if block.part is None or len(block.tiles) <= _CONTENDERS:
+            return step(state, block)
+        return _in_parts(step, state, block, _contenders(state, scorers, tables, block, space))
+
     start = Shortlist(
         [Leaders.empty(want.top, dtype) if want.top else None for want in wanted],
         [Leaders.empty(space.n_moments + 1, dtype) if want.by_size else None for want in wanted],
         jnp.zeros(len(Status), int),
     )
-    return plan.fold(problem, step, start, share, allowed)
+    spares = on_cpu() and plan.n_blocks >= _SPARING_FROM and any(want.by_size for want in wanted)
+    return plan.fold(problem, sparing_step if spares else step, start, share, allowed)
 
 
 def leading_tiles(shares: Sequence[Shortlist]) -> np.ndarray:
@@ -126,23 +118,29 @@ def leading_tiles(shares: Sequence[Shortlist]) -> np.ndarray:
                     best = np.take_along_axis(ranks, np.lexsort((ranks, keys), axis=0)[:1], axis=0)[0]
                 else:
                     best = ranks.ravel()[np.lexsort((ranks.ravel(), keys.ravel()))[: keys.shape[1]]]
-                tiles.append(best % _TILES)
+                tiles.append(best % TILES)
     return np.concatenate(tiles)
 
 
 def _size_table(scorer: Scorer, space: Space, dtype: np.dtype) -> Array:
     """Each size's penalty, as a term or a factor of the key. NaN outside the space, so as never to win."""
-    sizes = np.arange(space.n_moments + 1)
-    term = scorer.size_term(jnp.asarray(np.maximum(sizes, 1), dtype))
+    # XLA reads the last entry for any larger size.
+    sizes = np.arange(space.n_moments + 2)
+    term = scorer.size_term(jnp.asarray(np.clip(sizes, 1, space.n_moments), dtype))
     if scorer.log_weight is not None:
         term = jnp.exp(term / scorer.log_weight)
     return jnp.where(space.holds_size(sizes), term, jnp.nan).astype(dtype)
 
 
+def _by_added(table: Array, block: SetBlock) -> dict[int, Array]:
+    """Each tile's entry in a table of sizes, for each size that its leaves add."""
+    added_sizes = sorted({added for added, _ in block.leaves})
+    return lax.optimization_barrier({added: table[block.base_size + added] for added in added_sizes})
+
+
 def _keys(scorer: Scorer, table: Array, block: SetBlock) -> list[Array]:
     """For each leaf, a number that is ordered like the score."""
-    added_sizes = sorted({added for added, _ in block.leaves})
-    terms = lax.optimization_barrier({added: table[block.base_size + added] for added in added_sizes})
+    terms = _by_added(table, block)
     keys: list[Array] = []
     for added, fits in block.leaves:
         term = scorer.fit_term(fits).astype(table.dtype)
@@ -167,56 +165,59 @@ def _least_by_size(keys: list[Array], block: SetBlock) -> dict[int, Array]:
     return {added: _least(group) for added, group in groups.items()}
 
 
+def _with_sizes(keys: dict[int, Array], block: SetBlock) -> tuple[Array, Array, Array]:
+    """The keys in one row, with their tiles and their sizes."""
+    sizes = jnp.concatenate([block.base_size + added for added in keys])
+    return jnp.concatenate(list(keys.values())), jnp.tile(block.tiles, len(keys)), sizes
+
+
 def _best_in_tile(keys: dict[int, Array], block: SetBlock, rank_by_size: bool) -> tuple[Array, Array]:
     least, ranks = _least(list(keys.values())), block.tiles
     if rank_by_size:
         added: Array | int = 0
         for size in sorted(keys, reverse=True):
             added = jnp.where(keys[size] == least, size, added)
-        ranks = ranks + (block.base_size + added).astype(int) * _TILES
+        ranks = ranks + (block.base_size + added).astype(int) * TILES
     # Without the barrier XLA would fit the sets inside the loop for the minimum, which is not vectorised.
     return lax.optimization_barrier((least, ranks))
 
 
-def _merge(leaders: Leaders, keys: Array, ranks: Array) -> Leaders:
-    least = keys.min()
-    if len(leaders.keys) == 1:
-        return _better(leaders, least, jnp.where(keys == least, ranks, _NO_RANK).min())
-    if len(leaders.keys) <= _MOST_UNSORTED:
-        return _least_few(jnp.append(leaders.keys, keys), jnp.append(leaders.ranks, ranks), len(leaders.keys))
-
-    def insert() -> Leaders:
-        merged = lax.sort((jnp.append(leaders.keys, keys), jnp.append(leaders.ranks, ranks)), num_keys=2)
-        return Leaders(*(values[: len(leaders.keys)] for values in merged))
-
-    return lax.cond((least <= leaders.keys[-1]) & (least < jnp.inf), insert, lambda: leaders)
-
-
-def _least_few(keys: Array, ranks: Array, count: int) -> Leaders:
-    found = []
-    for _ in range(count):
-        least = keys.min()
-        rank = jnp.where(keys == least, ranks, _NO_RANK).min()
-        found.append((least, rank))
-        keys, ranks = jnp.where(ranks == rank, jnp.inf, keys), jnp.where(ranks == rank, _NO_RANK, ranks)
-    return Leaders(*map(jnp.stack, zip(*found, strict=True)))
+def _contenders(
+    state: Shortlist, scorers: Sequence[Scorer], tables: Sequence[Array], block: SetBlock, space: Space
+) -> Array:
+    """Which tiles hold a set that failed, or that may displace a leader."""
+    found = jnp.zeros(len(block.tiles), bool)
+    for scorer, table, top, by_size in zip(scorers, tables, state.top, state.by_size, strict=True):
+        to_beat = jnp.append(by_size.keys, -jnp.inf) if by_size else -jnp.inf
+        to_beat = jnp.maximum(to_beat, top.keys[-1]) if top else to_beat
+        # The largest fit term that would do at each size, with room for rounding.
+        limit = to_beat - table if scorer.log_weight is None else to_beat / table
+        scale = jnp.abs(limit) + (jnp.abs(table) if scorer.log_weight is None else 0)
+        limit += 8 * jnp.finfo(table.dtype).eps * scale
+        limit = jnp.where(jnp.isnan(limit), jnp.inf, limit)
+        limits = _by_added(jnp.where(space.holds_size(np.arange(len(table))), limit, jnp.nan), block)
+        for added, fits in block.leaves:
+            term = scorer.fit_term(fits).astype(table.dtype)
+            found |= jnp.where((fits.status == Status.OK) & ~jnp.isnan(term), term, -jnp.inf) <= limits[added]
+    return lax.optimization_barrier(found)
 
 
-def _merge_by_size(leaders: Leaders, keys: dict[int, Array], block: SetBlock) -> Leaders:
-    least = jnp.concatenate(list(keys.values()))
-    sizes = jnp.concatenate([block.base_size + added for added in keys])
+def _in_parts(
+    step: Callable[[Shortlist, SetBlock], Shortlist], state: Shortlist, block: SetBlock, wanted: Array
+) -> Shortlist:
+    """``step`` on the ``wanted`` tiles, a few at a time: the first one left in each column of a table."""
+    columns = np.arange(_CONTENDERS)
 
-    def insert() -> Leaders:
-        best = jax.ops.segment_min(least, sizes, len(leaders.keys))
-        ranks = jnp.where(least == best[sizes], jnp.tile(block.tiles, len(keys)), _NO_RANK)
-        return _better(leaders, best, jax.ops.segment_min(ranks, sizes, len(leaders.keys)))
+    def advance(carry: tuple[Shortlist, Array]) -> tuple[Shortlist, Array]:
+        state, left = carry
+        assert block.part is not None
+        rows = left.argmax(0)
+        part = block.part(rows * _CONTENDERS + columns)
+        # A column with none left gets a size outside every space.
+        part = part._replace(base_size=jnp.where(left.any(0), part.base_size, _NO_SIZE))
+        return step(state, part), left & (np.arange(len(left))[:, None] != rows)
 
-    return lax.cond(((least <= leaders.keys[sizes]) & (least < jnp.inf)).any(), insert, lambda: leaders)
-
-
-def _better(leaders: Leaders, keys: Array, ranks: Array) -> Leaders:
-    wins = (keys < leaders.keys) | ((keys == leaders.keys) & (ranks < leaders.ranks))
-    return Leaders(jnp.where(wins, keys, leaders.keys), jnp.where(wins, ranks, leaders.ranks))
+    return lax.while_loop(lambda carry: carry[1].any(), advance, (state, wanted.reshape(-1, _CONTENDERS)))[0]
 
 
 def _count_failures(block: SetBlock, space: Space, undefined: Sequence[Array] | None) -> Array:
