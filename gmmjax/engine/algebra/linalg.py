@@ -78,8 +78,9 @@ def solve(a: Array, b: Array, active: Array | None = None, floor: Numeric | None
 def project_unrolled(column: Callable[[int], Array], active: Sequence[Array], floor: Numeric) -> Array:
     """``b' a^-1 b`` on the active rows, NaN if singular: a sixth of ``solve``'s work, but slow to compile.
 
-    ``column(j)`` gives column j of ``a`` from the diagonal down, followed by row j of ``b``. Its two
-    batch axes broadcast. This is Cholesky's method, whose terms need one load fewer than Gauss's.
+    ``column(j)`` gives column j of ``a`` from the diagonal down, followed by row j of ``b``. It has shape
+    (L, rows, G), with batch axes on both sides, so that the columns of G matrices stay in the cache while
+    they are used. L may be 1. This is Cholesky's method, whose terms need one load fewer than Gauss's.
     """
     width = len(active)
     factor: list[Array] = []
@@ -87,20 +88,25 @@ def project_unrolled(column: Callable[[int], Array], active: Sequence[Array], fl
 
     def less(total: Array, term: Array) -> Array:
         # A partial sum that several sets share is stored, or XLA would work it out for each.
-        widens = total.ndim and term.shape[-2:] != total.shape[-2:]
+        widens = total.ndim and term.shape != total.shape
         return (lax.optimization_barrier(total) if widens else total) - term
 
     for j in range(width):
         current = column(j)
         for i, earlier in enumerate(factor):
-            rest = earlier[j - i - 1 :]
-            current = less(current, rest * rest[0])
+            rest = _rows(earlier, j - i - 1)
+            current = less(current, rest * _rows(rest, 0, 1))
         # Without the barriers XLA recomputes each column inside every later one.
-        scale = lax.optimization_barrier(jnp.where(active[j], jnp.sqrt(reciprocal(current[0], floor)), 0))
-        factor.append(lax.optimization_barrier(current[1:] * scale))
-        tail = factor[j][width - j - 1 :]
+        scale = jnp.where(active[j], jnp.sqrt(reciprocal(current[:, 0], floor)), 0)
+        factor.append(lax.optimization_barrier(_rows(current, 1) * lax.optimization_barrier(scale)[:, None]))
+        tail = _rows(factor[j], width - j - 1).swapaxes(0, 1)
         form = less(form, tail[:, None] * tail)
     return -form
+
+
+def _rows(column: Array, start: int, stop: int | None = None) -> Array:
+    """``column[:, start:stop]``, which JAX traces several times more slowly."""
+    return lax.slice_in_dim(column, start, stop, axis=1)
 
 
 def reciprocal(pivot: Array, floor: Numeric) -> Array:

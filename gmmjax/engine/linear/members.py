@@ -101,15 +101,14 @@ class Tiles(NamedTuple):
         places = index[rows] * stride + index[columns]
         # XLA vectorises no loop that holds a gather.
         entries = lax.optimization_barrier(
-            [table.ravel().at[places].get(mode="promise_in_bounds")[:, None] for table in tables]
+            [table.ravel().at[places].get(mode="promise_in_bounds") for table in tables]
         )
         starts = np.searchsorted(rows, np.arange(len(index) - r + 1))
+        by_set = [w.reshape(shape)[:, None] for w in weights]
 
         def column(j: int) -> Array:
             *weighted, plain = (values[starts[j] : starts[j + 1]] for values in entries)
-            return sum(
-                (w.reshape(shape) * values for w, values in zip(weights, weighted, strict=True)), plain
-            )
+            return sum((w * values for w, values in zip(by_set, weighted, strict=True)), plain[None])
 
         active = [*self.active[:, None], *self.choices[..., None]]
         form = linalg.project_unrolled(
