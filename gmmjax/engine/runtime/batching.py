@@ -17,6 +17,8 @@ def in_blocks_of(size: int, function: Callable[[Any], Any]) -> Callable[[Any], A
 
     It must read no traced value but its argument.
     """
+    # Each ``vmap`` around the stage calls it again, and this spares all but the first trace.
+    function = jax.jit(function)
 
     @custom_vmap
     def over_items(items: Any) -> Any:

@@ -15,8 +15,8 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from gmmjax.choices.compute import Compute
 from gmmjax.engine.arrays import in_float64, is_traced
+from gmmjax.engine.runtime.cpu_lowering import lowered_for_cpu
 from gmmjax.engine.runtime.kernel_cache import KernelCache
-from gmmjax.engine.runtime.lapack import lowered_in_small_batches
 from gmmjax.engine.runtime.platforms import current_platform, on_cpu
 from gmmjax.engine.runtime.tuning import compiler_options
 from gmmjax.errors import InputError, Option
@@ -156,7 +156,7 @@ def program(kernel: Kernel, mesh: Mesh | None = None) -> Any:
 def _compile(fast: bool, traced: Any) -> Any:
     device = current_platform().device
     with jax.default_device(device):
-        lowered = lowered_in_small_batches(traced) if device.platform == "cpu" else traced.lower()
+        lowered = lowered_for_cpu(traced, fast) if device.platform == "cpu" else traced.lower()
     try:
         return lowered.compile(compiler_options(device.platform, fast))
     except jax.errors.JaxRuntimeError:

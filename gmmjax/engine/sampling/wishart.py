@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.scipy.linalg import solve_triangular
 
 from gmmjax.engine.arrays import Array
 
@@ -47,4 +48,5 @@ def chi_square(key: Array, df: Array) -> Array:
 def orthonormal_frame(key: Array, n: int, order: int) -> Array:
     """The factor Q: uniform over n x m matrices with orthonormal columns."""
     normals = jax.random.normal(key, (n, order))
-    return normals @ jnp.linalg.inv(jnp.linalg.cholesky(normals.T @ normals)).T
+    root = jnp.linalg.cholesky(normals.T @ normals)
+    return normals @ solve_triangular(root, jnp.eye(order), lower=True).T
