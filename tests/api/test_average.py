@@ -22,7 +22,7 @@ def from_own_fits(model, averaged, **options):
     return sum(weight * gj.fit(model, names, **options).params for names, weight in averaged.weights.items())
 
 
-@pytest.mark.parametrize("cov", [gj.Homoskedastic(), gj.Cluster(center=False)], ids=repr)
+@pytest.mark.parametrize("cov", [gj.Homoskedastic(), gj.Cluster(center=False, finite_sample=False)], ids=repr)
 def test_matches_plain_numpy_with_the_controls(cov):
     data, sets = plain.sample(5, p=2), plain.subsets(5, 2)
     averaged = gj.average(data.model(), gj.Exponential("gmm_aic", 0.7), cov=cov)

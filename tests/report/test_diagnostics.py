@@ -11,10 +11,12 @@ from tests.inference.samples import COVARIANCES, iv_frame, iv_model, residuals
 from tests.nonlinear import exponential_model
 
 
-def statistics(fit):
-    tests = [fit.cragg_donald_f, fit.kleibergen_paap, fit.kleibergen_paap_f, fit.durbin(), fit.wu_hausman()]
-    tests += [fit.c_stat(), fit.c_stat("z2"), fit.anderson_rubin_test(), fit.stock_wright_test()]
-    values = [*(test.stat for test in tests), *fit.first_stage.diagnostics.to_numpy().ravel()]
+def statistics(fit, share=1):
+    """``share`` scales the statistics that make no correction of their own for degrees of freedom."""
+    corrected = [fit.cragg_donald_f, fit.kleibergen_paap_f, fit.wu_hausman(), fit.anderson_rubin_test()]
+    others = [fit.kleibergen_paap, fit.durbin(), fit.c_stat(), fit.c_stat("z2"), fit.stock_wright_test()]
+    values = [*(test.stat for test in corrected), *(share * test.stat for test in others)]
+    values += [*fit.first_stage.diagnostics.to_numpy().ravel()]
     if len(fit.first_stage.diagnostics) == 1:
         values += [fit.effective_f.stat, *fit.effective_f.critical_values.values()]
     assert np.isfinite(values).all()
@@ -85,10 +87,12 @@ def test_the_c_test_of_instruments_follows_its_formula_and_is_the_nonlinear_one(
 @pytest.mark.parametrize("p", [1, 2])
 @pytest.mark.parametrize("cov", COVARIANCES, ids=str)
 def test_units_order_unused_instruments_and_absorbing_change_nothing(cov, p):
+    cov = gj.Cluster(finite_sample=False) if cov == "cluster" else cov
     frame = iv_frame(p=p)
     frame = frame.join(pd.get_dummies(frame["site"], dtype=float).add_prefix("d"))
     dummies = iv_model(frame, ["w", *(f"d{i}" for i in range(5))], weights=frame["weight"])
-    expected = statistics(gj.fit(dummies, cov=cov))
+    # Absorbed effects cost their degrees of freedom in S, and dummies do not.
+    expected = statistics(gj.fit(dummies, cov=cov), share=1 - 5 / len(frame))
 
     changed = frame.assign(
         z1=frame["z1"] * 1e9, z2=frame["z2"] * 1e-9, x1=frame["x1"] * -1e5, z9=frame["y"] ** 2
