@@ -180,3 +180,35 @@ def test_a_screened_search_finds_the_best_of_all_the_fits_at_any_block_size():
     for compute in (gj.Compute(), gj.Compute(block_size=7, precision="float32")):
         selection = gj.select(model, "gmm_aic", compute=compute)
         assert_allclose(selection.ranking["score"], scores.nsmallest(10), rtol=1e-9)
+
+
+def shared_column_model(**options):
+    data = draw_panel(0, units=60)
+    options = {"gmm": {"y": (2, 4)}, "iv": "x", "system": True, "collapse": True} | options
+    return gj.DynamicPanel("y ~ lag(y, 1) + x", data, unit="id", time="t", **options)
+
+
+@pytest.mark.parametrize(
+    ("sets", "count"),
+    [
+        (gj.Specifications(keep="x"), 6),
+        (gj.Subsets(keep="iv(x)"), 6),
+        (gj.Specifications(keep=["x", "differences"]), 2),
+    ],
+)
+def test_a_column_that_both_equations_share_can_be_kept(sets, count):
+    model = shared_column_model()
+    selection = gj.select(model, "gmm_bic", sets)
+    assert selection.n_sets == count
+    assert all(model.specification_of(moments)["iv"] == ["x"] for moments in selection.ranking["moments"])
+
+
+def test_fmsc_has_rivals_when_a_shared_column_is_valid():
+    selection = gj.select(shared_column_model(), gj.FMSC("x", valid=["x", "differences"]))
+    assert sorted(selection.ranking["size"]) == [4, 5]
+
+
+def test_no_identified_specification_is_an_error():
+    model = shared_column_model(iv={"x": None}, system=False)
+    with pytest.raises(gj.InputError, match="No specification both holds"):
+        gj.select(model, "gmm_bic", gj.Specifications(last_lags=[2]))

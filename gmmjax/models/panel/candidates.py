@@ -7,7 +7,7 @@ import numpy as np
 
 from gmmjax.choices.sets import Specifications
 from gmmjax.engine.subsets.space import Positions, mask_of
-from gmmjax.errors import InputError, Option, Spelled
+from gmmjax.errors import InputError, Option, Spelled, counted
 from gmmjax.models.panel.names import PanelNames
 from gmmjax.models.panel.specification import GMMStyle, IVStyle, without_lag
 
@@ -45,7 +45,13 @@ def candidates(names: PanelNames, sets: Specifications) -> tuple[Positions, ...]
     masks = np.column_stack([names.independent(masks), keep])
     sizes = masks.sum(0)
     identified = (sizes >= p) & masks[keep].all(0)
-    if identified.any() and sizes[identified].min() > (sets.max_size or k):
+    if not identified.any():
+        raise InputError(
+            "No specification both holds the moments in ",
+            Option("keep", bare=True),
+            f" and has enough for {counted(p, 'parameter')}. Keep fewer, or allow deeper lags.",
+        )
+    if sizes[identified].min() > (sets.max_size or k):
         raise InputError(
             Option("max_size", sets.max_size),
             f" is below the {sizes[identified].min():,} moments of the smallest specification. Raise it, or "
@@ -70,8 +76,15 @@ def _choices(
     """The ways (k, ways) to use one variable, GMM-style and IV-style, that hold its part of ``keep``."""
     specification, nothing = names.specification, np.zeros(len(names.moments), bool)
     terms = [entry for entry in specification.iv if without_lag(entry.term)[0] == variable]
+
+    def columns(entry: IVStyle, levels: bool | None) -> np.ndarray:
+        """A column that both equations share is split in two, unless it is to be kept."""
+        given = names.of_iv(entry)
+        is_kept = entry.equations == "shared" and keep[given].any()
+        return given if is_kept else names.of_iv(_in_equations(entry, levels))
+
     exogenous = [
-        np.any([nothing, *(names.of_iv(_in_equations(entry, levels)) for entry in terms)], axis=0)
+        np.any([nothing, *(columns(entry, levels) for entry in terms)], axis=0)
         for levels in ((False, True) if sets.levels else (None,))
     ]
     # Each way, and whether it keeps the model's own timing. Only then may the variable be IV-style too.
