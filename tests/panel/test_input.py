@@ -28,6 +28,7 @@ def model_of(formula="y ~ lag(y, 1)", data=DATA, **options):
         ),
         ({"formula": "y ~ lag(y, 1) + trend", "iv": "trend", "time_effects": True}, "varies with time alone"),
         ({"formula": "y ~ lag(y, 1) + x"}, "No instrument is given for 'x'"),
+        ({"gmm": {"x": (1, 2)}, "formula": "y ~ lag(y, 1) + x"}, r"add 'y': \(2, None\) to gmm\.$"),
         ({"gmm": {"y": (1, None)}}, "holds the transformed error itself"),
         ({"formula": "I(2*y) ~ lag(I(2*y), 1)", "gmm": {"I(2*y)": (1, 2)}}, "holds the transformed error"),
         ({"iv": "lag(y, 1)"}, "holds the transformed error"),
@@ -78,3 +79,16 @@ def test_too_many_instruments_for_the_units_leave_one_step():
 def test_system_gmm_estimates_a_regressor_that_never_changes():
     fit = gj.fit(model_of("y ~ lag(y, 1) + fixed", iv="fixed", system=True))
     assert 0 < fit.std_errors["fixed"] < 1
+
+
+def test_periods_that_no_unit_has_get_a_note():
+    months = DATA["t"] - 2000 + 8
+    coded = DATA.assign(t=200001 + 100 * (months // 12) + months % 12)
+    assert any("Time has gaps: 88 of" in note for note in model_of(data=coded).notes)
+    assert not any("gaps" in note for note in model_of(data=DATA.assign(t=5 * DATA["t"])).notes)
+
+
+def test_lags_that_the_data_lack_get_a_note():
+    formula = "y ~ lag(y, 1) + x"
+    assert "'y' yield no instrument" in model_of(formula, gmm={"y": (20, None), "x": (1, 4)}).notes[-1]
+    assert "no instrument" not in " ".join(model_of(formula, gmm={"y": (2, 20), "x": (1, 4)}).notes)

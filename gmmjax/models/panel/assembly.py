@@ -67,6 +67,11 @@ def blueprint(variables: Variables, specification: Specification) -> tuple[Bluep
     ]
     if removed := [instrument.name for instrument in empty if instrument.kind == "iv"]:
         notes += [f"Left out the instrument {quoted(removed)}, which is 0 in every row of its equation."]
+    sources = {instrument.source for instrument in instruments[: len(own)] if instrument.kind != "iv"}
+    if idle := [entry.variable for entry in specification.gmm if entry.variable not in sources]:
+        notes += [
+            f"The lags given for {quoted(idle)} yield no instrument: they are unobserved, 0 or collinear."
+        ]
     plan = Blueprint(names, controls, [columns[j] for j in order], tuple(notes))
     return plan, _scaled(rows.with_columns(order), zhz[np.ix_(order, order)], equations, controls)
 

@@ -121,8 +121,19 @@ class PanelFormula:
         traced = on_grid(*(self._traced_table(part) for part in parts)) if self.traced else None
         layout = grid.layout(None if clusters is None else column(self.frame, clusters))
         read_as = (note for factor in factors.values() for note in factor.notes)
-        notes = tuple(dict.fromkeys((*self.notes, *read_as, *dropped, *grid.notes)))
+        notes = tuple(dict.fromkeys((*self.notes, *read_as, *dropped, *self._gaps(), *grid.notes)))
         return Reading(on_grid(*tables), traced, layout, notes)
+
+    def _gaps(self) -> tuple[str, ...]:
+        """Periods that no unit has often mean that time is miscoded, as 199912 before 200001."""
+        calendar = self.scope.calendar
+        rows = np.bincount(calendar.periods[calendar.periods >= 0])
+        span, filled = len(rows), np.count_nonzero(rows)
+        note = (
+            f"Time has gaps: {span - filled:,} of {span:,} periods of {calendar.step} have no row. Lags "
+            "count them. If they are not real, number the periods 1, 2, 3 and so on."
+        )
+        return (note,) * (span > filled)
 
     def _terms(self, text: str) -> list[Term]:
         return [term for term in parse_sum(text, self.scope) if term != INTERCEPT]
@@ -160,9 +171,15 @@ class PanelFormula:
         if len({self._columns_in([term]) for term in bare}) > len(outside):
             first = label(bare[0])
             variable = without_lag(first)[0]
+            lacking = f"No instrument is given for {quoted(map(label, bare))}. "
+            if variable == self.dependent:
+                raise InputError(
+                    lacking + "The dependent variable's earlier values serve: add ",
+                    Spelled(f"{variable!r}: (2, None) to gmm", f"--gmm {variable}=2:"),
+                    ".",
+                )
             raise InputError(
-                f"No instrument is given for {quoted(map(label, bare))}. "
-                "If it is endogenous or predetermined, add ",
+                lacking + f"If {first!r} is endogenous or predetermined, add ",
                 Spelled(
                     f"{variable!r}: (2, None) or (1, None) to gmm",
                     f"--gmm {variable}=2: or --gmm {variable}=1:",
