@@ -111,6 +111,11 @@ class Criterion:
         """Whether its rule keeps NumPy arrays in NumPy, so that a small search compiles nothing."""
         return False
 
+    @property
+    def _most_enumerated(self) -> float:
+        """Past this many sets the default search is local, if a score costs far more than a fit."""
+        return np.inf
+
     def _for(self, names: Names, sample_sizes: Sequence[Any]) -> "Criterion":
         """The criterion with the user's functions of n worked out, so that they need not be traceable."""
         return self

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import compress
 
 import numpy as np
 
@@ -53,9 +54,12 @@ class Auto(Search):
 
     def _on_host(self, criteria: Sequence[Criterion], context: Context, job: Job) -> list[Finalists]:
         scorings = [Scoring.of(criterion, context, job.compute) for criterion in criteria]
-        if can_enumerate(scorings[0].context.space, context.problem):
-            return _as_if_enumerated(scorings, job)
-        return [self._past_enumeration(scoring, job) for scoring in scorings]
+        few = [_enumerates(one.criterion, one.context) for one in scorings]
+        enumerated = iter(_as_if_enumerated(list(compress(scorings, few)), job) if any(few) else ())
+        return [
+            next(enumerated) if is_few else self._past_enumeration(scoring, job)
+            for scoring, is_few in zip(scorings, few, strict=True)
+        ]
 
     def _past_enumeration(self, scoring: Scoring, job: Job) -> Finalists:
         if obstacle(scoring.criterion, scoring.context):
@@ -63,8 +67,18 @@ class Auto(Search):
         return pruned_finalists(scoring, job, Effort(self.budget, gives_up=True))[0]
 
     def _in_study(self, criteria: Sequence[Criterion], context: Context, tuning: Tuning) -> list[Finalists]:
-        search = Exhaustive() if can_enumerate(context.space, context.problem) else Local()
-        return search._in_study(criteria, context, tuning)
+        few = [_enumerates(criterion._ranking(context), context) for criterion in criteria]
+        together = list(compress(criteria, few))
+        enumerated = iter(Exhaustive()._in_study(together, context, tuning) if together else ())
+        return [
+            next(enumerated) if is_few else Local()._in_study([criterion], context, tuning)[0]
+            for criterion, is_few in zip(criteria, few, strict=True)
+        ]
+
+
+def _enumerates(criterion: Criterion, context: Context) -> bool:
+    space = context.space
+    return can_enumerate(space, context.problem) and space.n_sets <= criterion._most_enumerated
 
 
 def _as_if_enumerated(scorings: list[Scoring], job: Job) -> list[Finalists]:

@@ -21,6 +21,9 @@ from gmmjax.engine.subsets.shortlist import Scorer
 from gmmjax.errors import EstimationError, InputError, Spelled, quoted
 from gmmjax.models.base import Names
 
+#: Each score solves a system in all the moments, so a million sets take seconds and a billion take hours.
+MOST_ENUMERATED = 2**20
+
 
 @dataclass(frozen=True)
 class WorstCase(Criterion):
@@ -64,6 +67,10 @@ class WorstCase(Criterion):
     @property
     def _question(self) -> str:
         return "sensitivity"
+
+    @property
+    def _most_enumerated(self) -> float:
+        return MOST_ENUMERATED
 
     def _method(self, method: Method, names: Names) -> Method:
         self._each_bound(names)

@@ -11,7 +11,7 @@ import numpy as np
 from gmmjax.choices.compute import Compute
 from gmmjax.criteria.base import Context
 from gmmjax.criteria.focus.target import Target
-from gmmjax.criteria.focus.worst_case import WorstCase
+from gmmjax.criteria.focus.worst_case import MOST_ENUMERATED, WorstCase
 from gmmjax.engine.arrays import Array
 from gmmjax.engine.problem import Problem
 from gmmjax.engine.runtime.devices import run_tasks
@@ -22,8 +22,7 @@ from gmmjax.search.base import Job
 from gmmjax.search.host import search
 from gmmjax.search.request import Request
 
-#: Up to this many sets, every one is scored. Beyond it, those that searches at ``_SEARCHED_SCALES`` find.
-MOST_ENUMERATED = 2**20
+#: If the sets are too many to score them all, the candidates are what searches at these scales find.
 _SEARCHED_SCALES = (0, 0.25, 0.5, 1, 2, 4, 16)
 _BLOCK = 2048
 #: A difference below this share of the largest bias is rounding error.
