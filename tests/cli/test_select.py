@@ -123,6 +123,7 @@ def test_the_worst_case(run, tmp_path):
     expected = gj.select(model, gj.WorstCase("educ", {"huseduc": 0.02, "motheduc": 0.001}))
     assert found["bias_aware_interval"] == pytest.approx(expected.bias_aware_interval(0.9).intervals[0])
     assert found["breakdown"] == pytest.approx(expected.sensitivity(0.9).breakdown)
+    assert found["sensitivity_proven"] is True
     assert (tmp_path / "s.png").exists()
     assert Scoring(max_effect=["0.5"]).criteria(model, ["worst_case"]) == [gj.WorstCase("educ", 0.5)]
 

@@ -11,8 +11,10 @@ from numpy.linalg import inv
 from scipy import stats
 
 import gmmjax as gj
+from gmmjax.criteria.focus import worst_case
 from gmmjax.inference.post_selection import sensitivity
 from gmmjax.inference.post_selection.bias_aware import half_length
+from gmmjax.report.selection import sensitivity as sensitivity_report
 from tests import plain
 
 DATA = plain.sample(4)
@@ -164,7 +166,30 @@ def test_sensitivity_searches_a_space_that_is_too_large_to_score(selection, monk
     scales = [0, 0.25, 1, 4, 16]
     exact = selection.sensitivity().to_frame(scales)
     monkeypatch.setattr(sensitivity, "MOST_ENUMERATED", 3)
-    pd.testing.assert_frame_equal(selection.sensitivity().to_frame(scales), exact)
+    monkeypatch.setattr(sensitivity_report, "MOST_ENUMERATED", 3)
+    searched = selection.sensitivity()
+    pd.testing.assert_frame_equal(searched.to_frame(scales), exact)
+    assert not searched.proven
+    assert "not proven" in searched.plot().axes[1].get_title("left")
+
+
+@pytest.mark.slow
+def test_the_default_search_is_local_where_scoring_every_set_is_slow():
+    model = plain.sample(21).model()
+    found = gj.compare_criteria(model, [gj.WorstCase("x1", 0.02), "rmsc"], cov="homoskedastic")
+    worst, rmsc = found.values()
+    assert (worst.search, worst.proven, rmsc.proven) == ("local", False, True)
+
+
+@pytest.mark.slow
+def test_a_study_searches_locally_only_for_the_criterion_that_needs_it(selection, monkeypatch):
+    monkeypatch.setattr(worst_case, "MOST_ENUMERATED", 3)
+    procedures = {"worst": gj.Select(gj.WorstCase("x1", BOUNDS)), "bic": gj.Select("gmm_bic")}
+    with pytest.warns(UserWarning, match="ignores its key"):
+        rows = gj.simulate(lambda key: DATA.model(), procedures, reps=2).replications()
+    first = rows.drop_duplicates("procedure").set_index("procedure")
+    assert first["selected"].tolist() == [selection.selected, gj.select(DATA.model(), "gmm_bic").selected]
+    assert first.loc["worst", "proven"] == 0 != first.loc["bic", "proven"]
 
 
 STUDY_BOUNDS = np.array([0.005, 0.01, 0.02, 0.05, 0.1])

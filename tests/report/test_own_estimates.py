@@ -24,6 +24,12 @@ def test_each_row_is_that_instruments_fit_and_the_chosen_are_marked(card_model):
     assert f"{gj.fit(card_model, ['nearc2']).params['educ']:.3g}" in axes.texts[0].get_text()
 
 
+@pytest.mark.parametrize(("search", "standing"), [("auto", "proven best"), ("local", "not proven best")])
+def test_the_legend_says_whether_the_set_is_proven(card_model, search, standing):
+    figure = gj.select(card_model, "gmm_aic", search=search).plot(kind="instruments")
+    assert figure.legends[0].get_texts()[0].get_text() == f"chosen ({standing})"
+
+
 def test_with_left_out_controls_the_other_instruments_are_controls():
     data = plain.sample(4)
     model = gj.LinearIV(data.y, data.x, data.z, data.controls, left_out="controls")

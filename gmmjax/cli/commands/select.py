@@ -114,7 +114,12 @@ def select(
         report = checks.added_to(report, first.fit, level)
         if sensitivity:
             scaled = first.sensitivity(level)
-            report = report.plus(scaled.summary(), sensitivity=scaled.to_frame(), breakdown=scaled.breakdown)
+            report = report.plus(
+                scaled.summary(),
+                sensitivity=scaled.to_frame(),
+                breakdown=scaled.breakdown,
+                sensitivity_proven=scaled.proven,
+            )
     finally:  # deliver the search's results even if a test was mistyped
         output.deliver(report, [(plot, lambda path: first.plot(path, parameter=parameter, kind=plot_kind))])
 

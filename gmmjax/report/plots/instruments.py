@@ -14,7 +14,7 @@ from gmmjax.report.plots.canvas import BLUE, GREY, NORMAL, ORANGE, SMALL, WIDTH,
 from gmmjax.report.plots.sets import readable_range, row_labels
 
 
-def own_estimates(own: pd.DataFrame, together: pd.Series, *, parameter: str) -> Figure:
+def own_estimates(own: pd.DataFrame, together: pd.Series, *, parameter: str, proven: bool) -> Figure:
     """Each instrument's estimate and interval, in order of size, over a band for the chosen set's.
 
     Both arguments have ``estimate``, ``lower`` and ``upper``. ``own`` has a row for each instrument, and the
@@ -53,13 +53,13 @@ def own_estimates(own: pd.DataFrame, together: pd.Series, *, parameter: str) -> 
     _name_rows(axes, names)
     axes.set_xlabel(plain(parameter, wrap=70), fontsize=NORMAL)
     handles = [Line2D([], [], **_look(True)), Line2D([], [], **_look(False)), Patch(color=ORANGE, alpha=0.15)]
-    labels = ["chosen", "left out", "the chosen set together"]
+    labels = [f"chosen ({_standing(proven)})", "left out", "the chosen set together"]
     figure.legend(handles, labels, loc="outside lower center", ncols=3, frameon=False, fontsize=SMALL)
     return canvas.finished(figure)
 
 
 def sensitivity(
-    curve: pd.DataFrame, included: pd.DataFrame, *, target: str, level: float, zero: float
+    curve: pd.DataFrame, included: pd.DataFrame, *, target: str, level: float, zero: float, proven: bool
 ) -> Figure:
     """The interval against the scale of the bounds, above the moments chosen at each scale.
 
@@ -87,13 +87,17 @@ def sensitivity(
         grid.fill_between(scale, row - 0.3, row + 0.3, where=used, color=BLUE, lw=0)
     _name_rows(grid, names)
     grid.set_xlim(0, scale[-1])
-    grid.set_title("The chosen set", loc="left", fontsize=NORMAL, fontweight="bold")
+    grid.set_title(f"The chosen set ({_standing(proven)})", loc="left", fontsize=NORMAL, fontweight="bold")
     grid.set_xlabel("Scale of the bounds (1 is as given)", fontsize=NORMAL)
     for axes in (interval, grid):
         axes.axvline(1, color=GREY, lw=0.8, ls=":")
         if np.isfinite(zero):
             axes.axvline(zero, color=ORANGE, lw=1, ls="--")
     return canvas.finished(figure)
+
+
+def _standing(proven: bool) -> str:
+    return "proven best" if proven else "not proven best"
 
 
 def _look(selected: bool) -> dict[str, Any]:

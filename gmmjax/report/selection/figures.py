@@ -34,7 +34,7 @@ def best_sets(
     return plots.selection(by_size, best, included, criterion=criterion, parameter=parameter, proven=proven)
 
 
-def each_instrument(model: Model, method: Method, chosen: Fit, parameter: str | None) -> Figure:
+def each_instrument(model: Model, method: Method, chosen: Fit, parameter: str | None, proven: bool) -> Figure:
     """Each instrument's exactly identified fit, beside that of the ``chosen`` set."""
     names, columns = model._names, ["estimate", "lower", "upper"]
     parameter = _checked(parameter, names)
@@ -50,7 +50,10 @@ def each_instrument(model: Model, method: Method, chosen: Fit, parameter: str | 
             own.iloc[row] = Fit._of(model, alone, method).to_frame().loc[parameter, columns]
     together = chosen.to_frame().loc[parameter]
     return plots.own_estimates(
-        own.assign(selected=np.isin(names.moments, chosen.moments)), together, parameter=parameter
+        own.assign(selected=np.isin(names.moments, chosen.moments)),
+        together,
+        parameter=parameter,
+        proven=proven,
     )
 
 

@@ -287,7 +287,8 @@ class Selection(Result):
                 )
             return self.sensitivity().plot(path)
         if kind == "instruments":
-            return plots.save(each_instrument(self._model, self._request.method, self.fit, parameter), path)
+            figure = each_instrument(self._model, self._request.method, self.fit, parameter, self.proven)
+            return plots.save(figure, path)
         names, label = self._model._names, self._criterion.label
         ranking = self.ranking[self.ranking["model"] == self.model] if self._rivals else self.ranking
         figure = best_sets(ranking, self.best_by_size, names, label, parameter, self.proven)

@@ -10,13 +10,13 @@ from numpy.typing import ArrayLike
 
 from gmmjax.choices.validation import probability
 from gmmjax.criteria.focus.target import Target
-from gmmjax.criteria.focus.worst_case import WorstCase
+from gmmjax.criteria.focus.worst_case import MOST_ENUMERATED, WorstCase
 from gmmjax.data.writing import PathLike
 from gmmjax.engine.arrays import in_float64
 from gmmjax.errors import EstimationError, InputError, Message, Spelled
 from gmmjax.inference.confidence_set import ConfidenceSet
 from gmmjax.inference.post_selection.bias_aware import as_worst_case, half_length, uses_own_variance, widened
-from gmmjax.inference.post_selection.sensitivity import MOST_ENUMERATED, candidates, envelope
+from gmmjax.inference.post_selection.sensitivity import candidates, envelope
 from gmmjax.report.fit.result import Fit
 from gmmjax.report.summary import Result, Summary, Table
 from gmmjax.search.request import Request
@@ -115,6 +115,8 @@ class Sensitivity(Result):
         The target's name, and the intervals' coverage.
     breakdown
         The least scale at which the interval holds 0; infinite if there is none.
+    proven
+        Whether every set was scored, so that each scale's set is its best.
     notes
         The warnings that the summary prints.
     """
@@ -122,6 +124,7 @@ class Sensitivity(Result):
     target: str
     level: float
     breakdown: float
+    proven: bool
     notes: tuple[str, ...]
     #: The scales at which the choice changes, from 0, and what is chosen from each on.
     _starts: tuple[float, ...]
@@ -141,9 +144,10 @@ class Sensitivity(Result):
         searched = (
             "There are too many sets to score them all, so these are the best that some searches found."
         )
-        notes = (searched,) * (request.space.n_sets > MOST_ENUMERATED)
-        name = Target(as_worst_case(request.criterion).target).label
-        return cls(name, level, next(reaching, math.inf), notes, starts, choices, fit._model.moment_names)
+        proven = request.space.n_sets <= MOST_ENUMERATED
+        name, notes = Target(as_worst_case(request.criterion).target).label, () if proven else (searched,)
+        breakdown = next(reaching, math.inf)
+        return cls(name, level, breakdown, proven, notes, starts, choices, fit._model.moment_names)
 
     def to_frame(self, scales: ArrayLike | None = None) -> pd.DataFrame:
         """A row for each scale: ``moments``, ``estimate``, ``std_error``, ``worst_bias`` and the limits.
@@ -177,7 +181,10 @@ class Sensitivity(Result):
     def summary(self) -> Summary:
         """The scale at which the interval first reaches 0, and each set from the scale at which it wins."""
         reaches = "never" if self.breakdown == math.inf else f"at {self.breakdown:.4g} times the bounds"
-        facts = {f"The {100 * self.level:g}% interval reaches 0": reaches}
+        facts = {
+            f"The {100 * self.level:g}% interval reaches 0": reaches,
+            "Proven best": "yes" if self.proven else "no",
+        }
         title = f"Sensitivity of {self.target} to the bounds"
         return Summary._of(title, facts, [Table(self.to_frame(), index=False)], self.notes)
 
@@ -197,7 +204,9 @@ class Sensitivity(Result):
         included = pd.DataFrame(
             [np.isin(self._moment_names, moments) for moments in curve["moments"]], columns=self._moment_names
         )
-        figure = plots.sensitivity(curve, included, target=self.target, level=self.level, zero=self.breakdown)
+        figure = plots.sensitivity(
+            curve, included, target=self.target, level=self.level, zero=self.breakdown, proven=self.proven
+        )
         return plots.save(figure, path)
 
 
