@@ -10,6 +10,8 @@ import pytest
 
 import gmmjax as gj
 from benchmarks.pruned.reach import draw
+from gmmjax.search.pruned import prove
+from gmmjax.search.pruned.tree import Tree
 from tests import plain
 
 K = 12
@@ -133,6 +135,17 @@ def test_a_winner_that_fills_the_rows_gets_its_own_note():
     model = gj.LinearIV(*rng.normal(size=(2, 6)), rng.normal(size=(6, 9)))
     notes = gj.select(model, "gmm_aic", cov="homoskedastic").notes
     assert any("as large as the rows allow" in note for note in notes)
+
+
+@pytest.mark.slow
+def test_pruning_gives_up_where_the_clusters_leave_it_no_bound(monkeypatch):
+    trees = []
+    monkeypatch.setattr(prove, "Tree", lambda *given: trees.append(Tree(*given)) or trees[-1])
+    rng = np.random.default_rng(0)
+    z, (u, v) = rng.normal(size=(400, 28)), rng.normal(size=(2, 400))
+    model = gj.LinearIV(z[:, 0] + v + u, z[:, 0] + v, z, clusters=np.arange(400) % 16)
+    assert not gj.select(model, "rmsc", cov="cluster", search=gj.Auto(budget=0.2)).proven
+    assert trees[0].work < 0.1 * trees[0].most_work
 
 
 def test_a_note_gives_a_large_first_stage_in_brief():

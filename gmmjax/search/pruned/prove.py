@@ -8,7 +8,7 @@ import numpy as np
 
 from gmmjax.criteria.validity import Upward
 from gmmjax.engine.linear.weighted import LinearProblem
-from gmmjax.engine.subsets.space import mask_of
+from gmmjax.engine.subsets.space import Space, mask_of
 from gmmjax.progress import tracked
 from gmmjax.search.pruned.coverage import bound_for, obstacle
 from gmmjax.search.pruned.leaders import Leaders
@@ -22,6 +22,10 @@ if TYPE_CHECKING:
 _MINUTE = 60e6
 #: Once the winner is proven, the runners-up get as much work again, and this much more.
 _FOR_RUNNERS_UP = 2e6
+#: A node with more moments than the rows or clusters can hold has no useful bound, and such nodes may be
+#: past counting. A search that may give up then spends at most this share of its budget without progress.
+_PATIENCE = 0.05
+_FEW_TOO_MANY = 3
 _PROGRESS_STEPS = 200
 
 
@@ -81,6 +85,7 @@ class _Prover:
             effort.budget * _MINUTE,
             effort.gives_up,
             problem.extra_work,
+            _PATIENCE * effort.budget * _MINUTE if effort.gives_up and _is_wide(problem, space) else np.inf,
         )
         self._ranks_all = effort.ranks_all
         #: After a relevance criterion, the summary reports J of the best set of the largest size.
@@ -174,6 +179,13 @@ class _Prover:
         leaders = Leaders(self._score_of, self._unit, sizes, n_best, ceiling)
         leaders.add(*self._met)
         return leaders
+
+
+def _is_wide(problem: LinearProblem, space: Space) -> bool:
+    """Whether the candidates are several more than any one set can hold."""
+    inside = np.append(space.union, np.ones(problem.n_retained, bool))
+    rank = np.linalg.matrix_rank(problem.zz[np.ix_(inside, inside)], rtol=1e-12, hermitian=True)
+    return bool(inside.sum() > min(rank, problem.rank_limit - 1) + _FEW_TOO_MANY)
 
 
 def _followed(steps: _Steps, tree: Tree, progress: bool | None) -> Proof:

@@ -33,10 +33,13 @@ class Tree:
         most_work: float,
         gives_up: bool,
         extra_work: int = 0,
+        patience: float = np.inf,
     ) -> None:
         self._bound, self._space, self._scores, self._n_retained = bound, space, scores, n_retained
         self._units = Units.of(space, n_retained)
         self.most_work, self._gives_up = most_work, gives_up
+        #: A search ends after this much work that did not raise its bound.
+        self._patience = patience
         self.work, self.n_nodes, self._per_fit = 0.0, 0, 2 + extra_work / 10_000
 
     @property
@@ -57,8 +60,13 @@ class Tree:
         in_step = int(
             np.clip(_WORK_IN_STEP / (self._bound.n_factors * _work_of(side, side)), 1, _NODES_IN_STEP)
         )
+        highest, last_rise = pool.bound, self.work
         yield pool.bound
         while pool.count and not self.is_spent and not self._is_hopeless(pool):
+            if pool.bound > highest:
+                highest, last_rise = pool.bound, self.work
+            elif self.work - last_rise > self._patience:
+                return
             nodes = pool.pop(in_step)
             found = [nodes.take(nodes.most == 0)]
             for batch in self._batches(nodes.take(nodes.most > 0)):
