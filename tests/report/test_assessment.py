@@ -82,3 +82,15 @@ def test_a_criterion_that_ignores_the_covariance_says_so(criterion, words):
     model = draw([1, 0.5, 0, 0])
     assert warns(gj.select(model, criterion), f"{words} homoskedastic errors, and ignores the chosen")
     assert not warns(gj.select(model, criterion, cov="homoskedastic"), "homoskedastic errors")
+
+
+@pytest.mark.parametrize(("most", "noted"), [(None, True), (3, False)])
+def test_a_set_that_nearly_fills_the_clusters_gets_a_warning(most, noted):
+    rng = np.random.default_rng(0)
+    z, (u, v) = rng.normal(size=(400, 10)), rng.normal(size=(2, 400))
+    x = 0.4 * z.sum(1) + v
+    model = gj.LinearIV(x + u, x, z, clusters=np.arange(400) % 8)
+    found = gj.select(model, "rmsc", gj.Subsets(max_size=most), cov="cluster")
+    # All ten instruments together give a standard error of 0.04.
+    assert (found.fit.std_errors["x1"] < 0.004) == noted
+    assert any("weight fits noise" in note for note in found.notes) == noted

@@ -5,8 +5,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from gmmjax.criteria.base import Criterion
+from gmmjax.engine.covariance.base import LongRun
 from gmmjax.engine.subsets.space import Space
-from gmmjax.errors import Message, Spelled
+from gmmjax.errors import Message, Option, Spelled
 from gmmjax.inference.diagnostics.candidates import FILL_THE_ROWS, LOOKS_WEAK, joint_strength
 from gmmjax.inference.diagnostics.strength import StrengthTest
 from gmmjax.models.base import Model
@@ -58,7 +59,13 @@ class Assessment:
 
     @property
     def warnings(self) -> tuple[str, ...]:
-        found = (self._weakness(), self._rejection(), self._many_moments(), self._ignored_covariance())
+        found = (
+            self._weakness(),
+            self._rejection(),
+            self._many_moments(),
+            self._noisy_weight(),
+            self._ignored_covariance(),
+        )
         return tuple(filter(None, found))
 
     def _weakness(self) -> str:
@@ -87,8 +94,27 @@ class Assessment:
         stages = (self.criterion, self.criterion._after)
         if not any(stage is not None and stage._question == "validity" for stage in stages):
             return ""
-        long_run = self.fit._model._covariance(self.fit._method.cov).at_bandwidth(self.fit.bandwidth)
-        return long_run.doubt_of_asymptotics(self.most_restrictions)
+        return self._long_run.doubt_of_asymptotics(self.most_restrictions)
+
+    def _noisy_weight(self) -> str:
+        """An efficient variance falls to 0 as the surplus moments near the number of terms in S."""
+        method, size = self.fit._method, len(self.fit.moments)
+        if method.homoskedastic or not method.efficient or self.criterion._question == "validity":
+            return ""
+        most = min(self._long_run.rank_limit, self.fit.nobs)
+        if 2 * (size - len(self.fit._model._names.params)) <= most:
+            return ""
+        return Message(
+            f"The selected set has {size:,} moments, and this covariance can weight {most - 1:,.0f} at most. "
+            "Its weight fits noise, so its standard errors may be far too small, and a criterion that seeks "
+            "precision favours such sets. Set a much smaller ",
+            Option("max_size", bare=True),
+            ".",
+        )
+
+    @property
+    def _long_run(self) -> LongRun:
+        return self.fit._model._covariance(self.fit._method.cov).at_bandwidth(self.fit.bandwidth)
 
     def _ignored_covariance(self) -> str:
         method, parts = self.fit._method, self.criterion._homoskedastic_parts
