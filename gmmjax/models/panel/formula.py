@@ -127,8 +127,8 @@ class PanelFormula:
     def _gaps(self) -> tuple[str, ...]:
         """Periods that no unit has often mean that time is miscoded, as 199912 before 200001."""
         calendar = self.scope.calendar
-        rows = np.bincount(calendar.periods[calendar.periods >= 0])
-        span, filled = len(rows), np.count_nonzero(rows)
+        periods = np.unique(calendar.periods[calendar.periods >= 0])
+        span, filled = int(periods[-1]) + 1, len(periods)
         note = (
             f"Time has gaps: {span - filled:,} of {span:,} periods of {calendar.step} have no row. Lags "
             "count them. If they are not real, number the periods 1, 2, 3 and so on."
