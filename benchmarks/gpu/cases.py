@@ -76,9 +76,9 @@ def redrawn(draw, key, **options):
     return gj.LinearIV(model.y, model.endog, model.instruments, **options)
 
 
-def selection(model, criterion, sets=None, search="exhaustive", **method):
+def selection(model, criterion, sets=None, search="exhaustive", unroll=None, **method):
     def run(size, reps, compute):
-        options = {"search": search, "compute": compute, "progress": False}
+        options = {"search": search, "compute": replace(compute, unroll=unroll), "progress": False}
         fit = gj.select(model(size), criterion, sets, **options, **method).fit
         return np.r_[fit.params, fit.std_errors]
 
@@ -121,6 +121,7 @@ CASES = {
     "select-sweep": Case(selection(linear, "rmsc", cov="homoskedastic"), 24, 30),
     "select-four-cards": Case(selection(linear, "gmm_bic", cov="homoskedastic"), 14, 24, cards=4),
     "select-weighted": Case(selection(linear, "rmsc"), 18, 22),
+    "select-unrolled": Case(selection(linear, "rmsc", unroll=True), 12, 18),
     "select-controls": Case(selection(with_direct_effects, "gmm_bic"), 12, 16),
     "select-nonlinear": Case(selection(exponential_mean, "gmm_bic", gj.Subsets(keep=nonlinear.KEPT)), 10, 16),
     "select-panel": Case(selection(one_panel, "gmm_bic"), 5, 8),
