@@ -55,11 +55,13 @@ class Report(NamedTuple):
     spills: int | None
 
     def faults(self):
+        # A search sorts its leading groups of sets, whose length grows with the root of a block's.
+        few = 0 if self.replications else (self.sets_in_launch or 0) // 1000
         found = {
             f"it needs {self.memory:,} bytes, and was given {self.memory_limit:,}": self.memory
             > self.memory_limit,
             f"a loop makes {self.longest_loop:,} trips": self.longest_loop > LONGEST_LOOP,
-            f"it sorts {self.longest_sort:,} entries": self.longest_sort > LONGEST_SORT,
+            f"it sorts {self.longest_sort:,} entries": self.longest_sort > max(LONGEST_SORT, few),
             f"{self.largest_scatter:,} threads write to one entry": self.largest_scatter > LARGEST_SCATTER,
         }
         return [fault for fault, is_there in found.items() if is_there]

@@ -11,9 +11,9 @@ from gmmjax.engine.runtime.tuning import work_of
 
 #: The seconds that one core takes for a unit of ``work_of``, for one further multiplication, and for each
 #: byte that an optimiser's set needs. They only choose among ways to the same answer.
-_PER_FIT, _PER_PRODUCT, _PER_ITERATED_BYTE = 2e-7, 1e-10, 2.5e-8
-#: About how many seconds a GPU's compiler takes, as ``python -m benchmarks gpu`` reports them.
-_COMPILING_LINEAR, _COMPILING_ITERATIVE = 45, 10
+_PER_FIT, _PER_PRODUCT, _PER_ITERATED_BYTE = 1e-7, 1e-10, 2.5e-8
+#: About how many seconds it takes to trace a search and compile it for a GPU: ``python -m benchmarks gpu``.
+_COMPILING_LINEAR, _COMPILING_ITERATIVE = 15, 5
 
 
 def placed(
