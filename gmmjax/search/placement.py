@@ -13,7 +13,7 @@ from gmmjax.engine.runtime.tuning import work_of
 #: byte that an optimiser's set needs. They only choose among ways to the same answer.
 _PER_FIT, _PER_PRODUCT, _PER_ITERATED_BYTE = 1e-7, 1e-10, 2.5e-8
 #: About how many seconds it takes to trace a search and compile it for a GPU: ``python -m benchmarks gpu``.
-_COMPILING_LINEAR, _COMPILING_ITERATIVE = 15, 5
+_COMPILING = 15
 
 
 def placed(
@@ -21,10 +21,9 @@ def placed(
 ) -> AbstractContextManager[None]:
     """Run on the GPUs if the user asks for them, or if the CPU would outlast their compiler."""
     if problem.iterative:
-        each, compiling = _PER_ITERATED_BYTE * problem.bytes_per_set(width), _COMPILING_ITERATIVE
+        each = _PER_ITERATED_BYTE * problem.bytes_per_set(width)
     else:
         each = _PER_FIT * work_of(1, width, swept=swept) + _PER_PRODUCT * extra_work(problem)
-        compiling = _COMPILING_LINEAR
-    if compute.backend or compute.devices or n_sets * each / cpu_workers(compute) > compiling:
+    if compute.backend or compute.devices or n_sets * each / cpu_workers(compute) > _COMPILING:
         return running_on(compute.backend)
     return nullcontext()
