@@ -21,8 +21,8 @@ from gmmjax.engine.subsets.shortlist import Scorer
 from gmmjax.errors import EstimationError, InputError, Spelled, quoted
 from gmmjax.models.base import Names
 
-#: Each score solves a system in all the moments, so a million sets take seconds and a billion take hours.
-MOST_ENUMERATED = 2**20
+#: Each score solves a system in all the moments, so this many sets take some tens of seconds.
+MOST_ENUMERATED = 2**18
 
 
 @dataclass(frozen=True)
