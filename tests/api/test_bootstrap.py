@@ -104,7 +104,8 @@ def test_unequal_clusters_with_absorbed_effects():
     clusters, year = pd.factorize(rng.integers(0, 30, N) ** 2 // 20)[0], rng.integers(0, 3, N)
     count, controls = clusters.max() + 1, DATA.controls[:, 1:]
     model = gj.LinearIV(DATA.y, DATA.x, DATA.z, controls, clusters=clusters, absorb=[clusters, year])
-    stability = gj.bootstrap(model, gj.Select("rmsc", cov="cluster"), reps=REPS, seed=SEED)
+    cov = gj.Cluster(finite_sample=False)
+    stability = gj.bootstrap(model, gj.Select("rmsc", cov=cov), reps=REPS, seed=SEED)
 
     def fit(drawn):
         members = [np.flatnonzero(clusters == label) for label in drawn]

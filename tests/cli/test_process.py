@@ -26,11 +26,19 @@ def process(*arguments, **environment):
 
 
 @pytest.mark.slow
-def test_select_keeps_its_kernels_and_imports_nothing_heavy(sample_files, card_formula, tmp_path):
+def test_a_small_selection_compiles_nothing_and_imports_nothing_heavy(sample_files, card_formula, tmp_path):
     finished = process("select", sample_files / "card.csv", card_formula, "--json", XDG_CACHE_HOME=tmp_path)
     assert json.loads(finished.stdout)["score"] == pytest.approx(-0.85140971, abs=1e-8)
     assert "Note: Dropped 794 of 3,010 rows" in finished.stderr
     assert not {"matplotlib", "optax", "scipy.stats", "scipy.optimize"} & set(finished.stderr.split())
+    assert not list((tmp_path / "gmmjax").iterdir())
+
+
+@pytest.mark.slow
+def test_select_keeps_its_kernels(sample_files, card_formula, tmp_path):
+    process(
+        "select", sample_files / "card.csv", card_formula, "--estimator", "iterated", XDG_CACHE_HOME=tmp_path
+    )
     assert 1 <= len(list((tmp_path / "gmmjax").iterdir())) <= 4
 
 

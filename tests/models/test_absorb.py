@@ -32,7 +32,15 @@ def test_absorbing_equals_dummies(effects, weights):
         ("two_step", "robust"),
         ("two_step", "cluster"),
     ]:
-        assert_same_fit(*(gj.fit(model, estimator=estimator, cov=cov) for model in (absorbed, dummies)))
+        ours, theirs = (gj.fit(model, estimator=estimator, cov=cov) for model in (absorbed, dummies))
+        # Absorbed effects cost their degrees of freedom in S, but for the 40 firms, which are the clusters.
+        cost = len(dummies.param_names) - 3 - 40 * (cov == "cluster")
+        share, names = 1 - cost / 240, ours.params.index
+        np.testing.assert_allclose(ours.params, theirs.params[names], rtol=1e-8)
+        assert ours.j_stat.stat == pytest.approx(share * theirs.j_stat.stat, rel=1e-8)
+        # small_sample counts the dummies too.
+        factor = 1 / share if estimator == "two_step" else 1
+        np.testing.assert_allclose(ours.cov, factor * theirs.cov.loc[names, names], rtol=1e-7)
 
 
 @pytest.mark.parametrize("small", [False, True])
@@ -48,7 +56,8 @@ def test_against_linearmodels(cov, theirs, small):
     fit = gj.fit(model, estimator=gj.TwoSLS(small_sample=small), cov=cov)
     names = fit.params.index
     np.testing.assert_allclose(fit.params, expected.params[names], rtol=1e-8)
-    np.testing.assert_allclose(fit.cov, expected.cov.loc[names, names], rtol=1e-8)
+    factor = 1 if small else 240 / (240 - (len(expected.params) - 3))
+    np.testing.assert_allclose(fit.cov, factor * expected.cov.loc[names, names], rtol=1e-8)
 
 
 def test_weighted_clustered_gmm_against_linearmodels():
@@ -65,11 +74,13 @@ def test_weighted_clustered_gmm_against_linearmodels():
     assert fit.j_stat.stat == pytest.approx(expected.j_stat.stat, rel=1e-8)
 
 
-@pytest.mark.parametrize(("effects", "counted"), [(["firm"], 1), (["firm", "year"], 6), (["year"], 6)])
-def test_effects_nested_in_clusters_are_not_counted(effects, counted):
+@pytest.mark.parametrize(
+    ("effects", "counted", "in_s"), [(["firm"], 1, 0), (["firm", "year"], 6, 5), (["year"], 6, 6)]
+)
+def test_effects_nested_in_clusters_are_not_counted(effects, counted, in_s):
     model = build(FORMULA, FRAME, absorb=effects, clusters="firm")
     small, large = (gj.fit(model, estimator=estimator, cov="cluster") for estimator in (SMALL, "2sls"))
-    np.testing.assert_allclose(small.cov, large.cov * 239 / (240 - 3 - counted) * 40 / 39)
+    np.testing.assert_allclose(small.cov, large.cov * (1 - in_s / 240) * 239 / (240 - 3 - counted) * 40 / 39)
     assert small.df_resid == 39
 
 
