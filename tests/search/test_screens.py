@@ -49,7 +49,7 @@ def test_the_fused_sweep(p, liml):
 
 @pytest.mark.slow
 @pytest.mark.usefixtures("unrolled")
-@pytest.mark.parametrize(("p", "cov"), [(1, gj.Robust()), (2, gj.Cluster())], ids=str)
+@pytest.mark.parametrize(("p", "cov"), [(1, gj.Robust()), (2, gj.Cluster(finite_sample=False))], ids=str)
 def test_the_unrolled_weighted_engine(p, cov):
     assert_as_plain(plain.sample(6, p), plain.subsets(6, p), cov=cov, compute=gj.Compute(block_size=7))
 
