@@ -52,7 +52,8 @@ def study_against_numpy(case, draw, k, cov, reps, checked):
     """Our time includes the draws and the summary; the baseline gets its rows for nothing."""
 
     def study():
-        done = gj.simulate(draw, gj.Select("rmsc", cov=cov), truth=0.1, reps=reps, progress=False)
+        select = gj.Select("rmsc", cov=cov, search="exhaustive")
+        done = gj.simulate(draw, select, truth=0.1, reps=reps, progress=False)
         done.summary()
         return done
 
