@@ -1,7 +1,5 @@
 """Data stored in single precision are collinear where the same data in double precision are."""
 
-import io
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -13,9 +11,7 @@ STORAGE = {
     "single": lambda data: data.astype("float32"),
     "widened": lambda data: data.astype("float32").astype(float),
     "15 digits": lambda data: data.astype("float32").map(lambda value: float(f"{value:.15g}")),
-    "exported": lambda data: pd.read_csv(
-        io.StringIO(data.astype("float32").to_csv(float_format="%.8g")), float_precision="round_trip"
-    ),
+    "exported": lambda data: data.astype("float32").map(lambda value: float(f"{value:.8g}")),
 }
 stored = pytest.mark.parametrize("store", STORAGE.values(), ids=STORAGE)
 

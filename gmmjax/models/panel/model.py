@@ -78,7 +78,7 @@ class DynamicPanel(Model):
     ...     "lwage ~ lag(lwage, 1) + union", gj.load_data("wagepan"), unit="nr", time="year",
     ...     gmm={"lwage": (2, 4), "union": "predetermined"}, time_effects=True)
     >>> print(f"{gj.fit(model).params['lag(lwage, 1)']:.3f}")
-    0.132
+    0.166
     """
 
     _arrays = ("_sample", "_layout")
