@@ -61,7 +61,7 @@ def _all_at_once(function: Callable[..., Any], active: Array, inputs: Any, itera
     if not iterates:
         return compute(inputs)
     # An idle lane copies an active one, so that it does not keep the others waiting.
-    inputs = select(active, inputs, spread(lane(inputs, active.argmax()), len(active)))
+    inputs = select(active, inputs, spread(lane(inputs, jnp.argmax(active)), len(active)))
     empty = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), jax.eval_shape(compute, inputs))
     return lax.fori_loop(0, active.any().astype(int), lambda *_: compute(inputs), empty)
 

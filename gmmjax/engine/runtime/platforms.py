@@ -32,7 +32,7 @@ _current: ContextVar[Platform | None] = ContextVar("platform", default=None)
 
 def available() -> dict[str, Platform]:
     """JAX's default first, and then the CPU if that is another."""
-    device = jax.config.jax_default_device or jax.default_backend()
+    device = jax.default_device.value or jax.default_backend()
     if isinstance(device, str):
         device = jax.local_devices(backend=device)[0]
     found = {device.platform: _platform_of(device)}
@@ -55,7 +55,7 @@ def current_platform() -> Platform:
         return platform
     found = available()
     # Whoever has set a default device, or has joined several hosts, has chosen where the work runs.
-    chosen = jax.config.jax_default_device is not None or jax.process_count() > 1
+    chosen = jax.default_device.value is not None or jax.process_count() > 1
     return found["cpu"] if "cpu" in found and not chosen else next(iter(found.values()))
 
 
