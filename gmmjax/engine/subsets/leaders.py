@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from gmmjax.engine.arrays import Array
+from gmmjax.engine.arrays import Array, Flag
 from gmmjax.engine.runtime.platforms import on_cpu
 
 #: A rank is ``size * TILES + tile``, or just the tile; of two equal keys the lower rank wins.
@@ -62,7 +62,7 @@ def merge_by_size(leaders: Leaders, keys: Array, ranks: Array, sizes: Array) -> 
     return _only_if(((keys <= leaders.keys[sizes]) & (keys < jnp.inf)).any(), insert, leaders)
 
 
-def _only_if(needed: Array, insert: Callable[[], Leaders], leaders: Leaders) -> Leaders:
+def _only_if(needed: Flag, insert: Callable[[], Leaders], leaders: Leaders) -> Leaders:
     """A CPU skips the many blocks that change nothing. A GPU would have to stop and report first."""
     return lax.cond(needed, insert, lambda: leaders) if on_cpu() else insert()
 
@@ -82,7 +82,8 @@ def _best_groups(keys: Array, ranks: Array, count: int) -> Leaders:
         jnp.pad(values, (0, -len(values) % length), constant_values=worst).reshape(length, -1)
         for values, worst in ((keys, jnp.inf), (ranks, _NO_RANK))
     )
-    *_, order = lax.sort((*_best(keys, ranks), jnp.arange(keys.shape[1])), num_keys=2)
+    winners = _best(keys, ranks)
+    order = jnp.lexsort((winners.ranks, winners.keys))
     return Leaders(keys[:, order[:count]].ravel(), ranks[:, order[:count]].ravel())
 
 
