@@ -89,6 +89,7 @@ class StrengthPretest(Preceded):
         # An earlier stage may leave too few instruments for the table. NaN then counts as weak.
         table = [critical_value(k, p, self.test, self.tolerance) for k in range(problem.n_moments + 1)]
         statistic, critical = context.full.cragg_donald, jnp.array(table)[context.full.size]
+        assert statistic is not None, "every linear model's record has it"
         weak = ~(statistic > critical)
         rule = self.criterion._bind(context)
         facts = {"weak": weak, "cragg_donald": statistic, "stock_yogo": critical}

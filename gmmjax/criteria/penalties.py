@@ -1,13 +1,13 @@
 """The price of one more moment, which the validity and relevance criteria share."""
 
-from gmmjax.engine.arrays import Array, namespace
+from gmmjax.engine.arrays import Array, Numeric, namespace
 
 PENALTIES = ("bic", "aic", "hqic")
 #: Any constant above 2 makes the Hannan-Quinn rule consistent.
 HQIC_CONSTANT = 2.01
 
 
-def kappa(penalty: str, n: Array, hqic_constant: float = HQIC_CONSTANT) -> Array | float:
+def kappa(penalty: str, n: Numeric, hqic_constant: float = HQIC_CONSTANT) -> Array | float:
     """ln n, 2, or Q ln ln n."""
     if penalty == "aic":
         return 2.0

@@ -52,7 +52,7 @@ class Validity(Criterion):
 class _WithBonus(Validity):
     """J less a bonus for each over-identifying restriction."""
 
-    def _bonus(self, restrictions: Array, nobs: Array) -> Array:
+    def _bonus(self, restrictions: Array, nobs: Numeric) -> Array:
         raise NotImplementedError
 
     def _bind(self, context: Context) -> Rule:
@@ -68,7 +68,7 @@ class GMMBIC(_WithBonus):
     def label(self) -> str:
         return "GMM-BIC"
 
-    def _bonus(self, restrictions: Array, nobs: Array) -> Array:
+    def _bonus(self, restrictions: Array, nobs: Numeric) -> Array:
         return restrictions * kappa("bic", nobs)
 
 
@@ -80,7 +80,7 @@ class GMMAIC(_WithBonus):
     def label(self) -> str:
         return "GMM-AIC"
 
-    def _bonus(self, restrictions: Array, nobs: Array) -> Array:
+    def _bonus(self, restrictions: Array, nobs: Numeric) -> Array:
         return restrictions * kappa("aic", nobs)
 
 
@@ -103,7 +103,7 @@ class GMMHQIC(_WithBonus):
     def label(self) -> str:
         return "GMM-HQIC"
 
-    def _bonus(self, restrictions: Array, nobs: Array) -> Array:
+    def _bonus(self, restrictions: Array, nobs: Numeric) -> Array:
         return restrictions * kappa("hqic", nobs, self.constant)
 
 
@@ -137,7 +137,7 @@ class MSC(_WithBonus):
             raise InputError("The bonus must return one finite number for each df from 0 upwards.")
         return _TabulatedBonus(_BySampleSize.of(sample_sizes, [tuple(map(float, row)) for row in values]))
 
-    def _bonus(self, restrictions: Array, nobs: Array) -> Array:
+    def _bonus(self, restrictions: Array, nobs: Numeric) -> Array:
         return call_user(self.bonus, restrictions, nobs)
 
 
@@ -145,7 +145,7 @@ class MSC(_WithBonus):
 class _TabulatedBonus(_WithBonus):
     table: _BySampleSize
 
-    def _bonus(self, restrictions: Array, nobs: Array) -> Array:
+    def _bonus(self, restrictions: Array, nobs: Numeric) -> Array:
         xp = namespace(restrictions, nobs)
         row = xp.asarray(self.table.at(nobs, np.array(self.table.values)), restrictions.dtype)
         return row[xp.maximum(restrictions, 0).astype(int)]

@@ -1,7 +1,7 @@
 """The weighted engine: linear GMM on a block of sets, each with its own first step and weight."""
 
 from dataclasses import dataclass
-from typing import Self
+from typing import Any, Self
 
 import jax
 import numpy as np
@@ -10,7 +10,7 @@ from gmmjax.choices.method import Method
 from gmmjax.engine.algebra import linalg
 from gmmjax.engine.arrays import Array, namespace
 from gmmjax.engine.covariance.base import LongRun
-from gmmjax.engine.estimators import run_estimator
+from gmmjax.engine.estimators import Backend, run_estimator
 from gmmjax.engine.linear.dual.steps import DualSteps
 from gmmjax.engine.linear.members import Members
 from gmmjax.engine.linear.moment_covariance import MomentCovariance, RowCovariance, moment_covariance
@@ -118,7 +118,8 @@ class LinearProblem(LinearStatistics):
         xp = namespace(projected)
         if self.method.is_k_class:
             return self.homoskedastic_fits(projected, size, masks)
-        estimate, variance, efficient = run_estimator(self.method.estimator, steps)
+        backend: Backend[Any] = steps
+        estimate, variance, efficient = run_estimator(self.method.estimator, backend)
         status = first_failure(
             (~xp.isnan(projected[0, 0]), Status.SINGULAR),
             (steps.first.fit.identified & (size >= self.n_params), Status.UNDERIDENTIFIED),

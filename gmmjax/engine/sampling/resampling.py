@@ -59,6 +59,7 @@ class Clusters:
 
     @classmethod
     def of(cls, layout: Layout) -> Self:
+        assert layout.clusters is not None, "only a model with clusters is drawn by them"
         in_time = time_order(layout, len(layout.clusters))
         sizes = np.bincount(layout.clusters)
         return cls(in_time[np.argsort(layout.clusters[in_time], kind="stable")], sizes, _capacity(sizes))

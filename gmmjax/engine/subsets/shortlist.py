@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from gmmjax.engine.arrays import Array, namespace
+from gmmjax.engine.arrays import Array, Numeric, namespace
 from gmmjax.engine.problem import Problem
 from gmmjax.engine.records import SetFit, Status
 from gmmjax.engine.runtime.platforms import on_cpu
@@ -31,7 +31,7 @@ class Scorer(NamedTuple):
 
     fit_term: Callable[[SetFit], Array]
     size_term: Callable[[Array], Array] = lambda size: 0 * size
-    log_weight: Array | float | None = None
+    log_weight: Numeric | None = None
     #: A constant added to every score.
     offset: Callable[[SetFit], Array | float] = lambda fits: 0.0
     #: Whether sets of different sizes may tie exactly, or a good fit may score NaN.

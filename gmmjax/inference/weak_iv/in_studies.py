@@ -129,7 +129,7 @@ def _bound(model: LinearIV, problem: LinearStatistics, mask: Array, level: float
     return (_by_size(critical, mask) / nobs).astype(problem.zw.dtype)
 
 
-def _critical(model: Model, problem: Problem, mask: Array, level: float) -> Array:
+def _critical(model: Model, problem: Problem | LinearStatistics, mask: Array, level: float) -> Array:
     # Unlike the problem's own law, this one is not traced unless it must be.
     law = model._covariance(problem.method.cov).at_bandwidth(problem.bandwidth).law
     return _by_size(law.critical(level, np.arange(1, len(mask) + 1)), mask)

@@ -92,8 +92,8 @@ class Scope:
             if method is not Factor.EvalMethod.LOOKUP and not factor.categorical and factor.values.ndim == 1
         }
         read = {name for factor in expressions.values() for name, _ in factor.reads}
-        rounded = {name: rounded_again(column(self.frame, name)) for name in read & set(self.frame.columns)}
-        rounded = {name: series for name, series in rounded.items() if series is not None}
+        found = {name: rounded_again(column(self.frame, name)) for name in read & set(self.frame.columns)}
+        rounded = {name: series for name, series in found.items() if series is not None}
         if not rounded:
             return {}
         twin, shares = copy.copy(self), {}

@@ -128,7 +128,7 @@ def _homoskedastic(data: OneSet, method: Method) -> _Solution:
     if method.updates_continuously:
         # Homoskedastic CUE is LIML with GMM's variance.
         bread = data.k_class(0)[1]
-    sigma2, g = data.long_run.scale * data.sigma2(step.theta), data.zw @ np.append(-step.theta, 1)
+    sigma2, g = float(data.long_run.scale) * data.sigma2(step.theta), data.zw @ np.append(-step.theta, 1)
     return _Solution(step.theta, sigma2 * bread, float(data.nobs * g @ g / sigma2), kappa)
 
 

@@ -73,7 +73,7 @@ class OneSet:
     def covariance(self, theta: np.ndarray, center: bool | None = None) -> np.ndarray:
         """S at theta; ``center`` overrides the method's centring."""
         if isinstance(self.long_run, Spherical):
-            return self.long_run.scale * self.sigma2(theta) * np.eye(self.z.shape[1])
+            return float(self.long_run.scale) * self.sigma2(theta) * np.eye(self.z.shape[1])
         long_run = self.long_run if center is None else self.long_run.centred(center)
         return np.asarray(long_run(self.z * (self.w @ np.append(-theta, 1))[:, None]))
 

@@ -94,7 +94,7 @@ class Local(Search):
             return proposed
         moves, first = chains.moves_of(context), proposed[[unit[0] for unit in space.units]].T
         if schedule.rounds:
-            first = chains.polishing_starts(space, scoring.scores, first)
+            first = np.asarray(chains.polishing_starts(space, scoring.scores, first))
         if not (n_moves := schedule.n_fitted(context, len(first), int(moves.sizes(first)[0].mean()) + 1)):
             return proposed
         trail = chains.fitted_trail(

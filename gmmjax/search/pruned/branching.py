@@ -54,7 +54,7 @@ def branch(nodes: Nodes, bound: Bound, units: Units, leaders: Leaders) -> Iterat
     least = _least(seen, everyone, lambda gains: gains.of_any(moves[-1]), len(moves))[:, 0]
     allowed = (moves >= nodes.fewest[:, None]) & (moves <= nodes.most[:, None])
     limits = leaders.limits[sizes]
-    viable: np.ndarray = allowed & (least <= limits) & ~seen.instruments.singular[:, None]
+    viable: np.ndarray = allowed & (least <= limits) & ~np.asarray(seen.instruments.singular)[:, None]
 
     if seen.angles is not None and (halved := _blurred(nodes, seen, viable, limits - least)).any():
         fewest, most = _ends(viable[halved])
