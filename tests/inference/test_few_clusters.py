@@ -76,6 +76,17 @@ def test_copies_of_each_cluster_change_no_selection(data, criterion):
     assert once.selected == often.selected
 
 
+def test_a_selections_plot_draws_the_fits_interval(data):
+    selection = gj.select(data.model(), "gmm_bic", cov="cluster")
+    drawn = [
+        segment[:, 1]
+        for axes in selection.plot().axes
+        for lines in axes.collections
+        for segment in getattr(lines, "get_segments", list)()
+    ]
+    assert any(np.allclose(ends, selection.fit.conf_int().loc["x1"]) for ends in drawn if len(ends) == 2)
+
+
 def test_the_asymptotic_law_warns_when_moments_are_many(data):
     model = plain.sample(20, invalid=0).model()
     assert any("rejects valid moments about 11%" in note for note in gj.fit(model).notes)

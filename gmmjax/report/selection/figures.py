@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 from gmmjax.choices.method import Method
 from gmmjax.errors import EstimationError, InputError, counted, unknown_name
 from gmmjax.models.base import Model, Names
+from gmmjax.models.units import wald_law
 from gmmjax.report import plots
 from gmmjax.report.fit.result import Fit
 from gmmjax.report.selection.brief import Brief
@@ -18,13 +19,14 @@ def best_sets(
     ranking: pd.DataFrame,
     by_size: pd.DataFrame,
     names: Names,
+    chosen: Fit,
     criterion: str,
     parameter: str | None,
     proven: bool,
 ) -> Figure:
     parameter = _checked(parameter, names)
     column = list(ranking).index(f"{parameter}_se")
-    estimate, reach = ranking.iloc[:, column - 1], 1.959964 * ranking.iloc[:, column]
+    estimate, reach = ranking.iloc[:, column - 1], _critical_ratios(ranking, chosen) * ranking.iloc[:, column]
     best = pd.DataFrame({"estimate": estimate, "lower": estimate - reach, "upper": estimate + reach})
     best["proven"] = ranking.get("proven", True)
     included = pd.DataFrame(
@@ -32,6 +34,15 @@ def best_sets(
         columns=list(Brief(names.moments).names.values()),
     )
     return plots.selection(by_size, best, included, criterion=criterion, parameter=parameter, proven=proven)
+
+
+def _critical_ratios(ranking: pd.DataFrame, chosen: Fit) -> np.ndarray:
+    """How many standard errors each set's 95% interval reaches. With few clusters that depends on its J."""
+    model, method = chosen._model, chosen._method
+    long_run = model._covariance(method.cov).at_bandwidth(chosen.bandwidth)
+    restrictions = ranking["size"].to_numpy() - len(model._names.params)
+    law = wald_law(long_run, method, len(model.param_names), ranking["j_stat"].to_numpy(), restrictions)
+    return np.sqrt(np.asarray(law.critical(0.95, 1)))
 
 
 def each_instrument(model: Model, method: Method, chosen: Fit, parameter: str | None, proven: bool) -> Figure:

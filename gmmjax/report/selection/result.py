@@ -291,5 +291,5 @@ class Selection(Result):
             return plots.save(figure, path)
         names, label = self._model._names, self._criterion.label
         ranking = self.ranking[self.ranking["model"] == self.model] if self._rivals else self.ranking
-        figure = best_sets(ranking, self.best_by_size, names, label, parameter, self.proven)
+        figure = best_sets(ranking, self.best_by_size, names, self.fit, label, parameter, self.proven)
         return plots.save(figure, path)
