@@ -22,6 +22,10 @@ def test_proofs_and_bounds_agree_with_enumeration(seed):
     assert audit(seed, 8)[1] == []
 
 
+def test_a_rival_within_the_rounding_of_nearly_collinear_instruments_is_met():
+    assert audit(863, 10)[1] == []
+
+
 def test_the_audit_notices_a_bound_that_is_too_high(monkeypatch):
     true = Gains._tightened
     monkeypatch.setattr(Gains, "_tightened", lambda *arguments: 0.99 * true(*arguments))

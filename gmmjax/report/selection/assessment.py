@@ -15,11 +15,9 @@ from gmmjax.models.linear.model import LinearIV
 from gmmjax.report.fit.result import Fit
 
 _J_LEVEL = 0.05
-_INFLATES = "Choosing among them pulls the estimate towards OLS, and inflates the selected set's F. "
+_INFLATES = "Choosing among them pulls the estimate towards OLS, and inflates F. "
 _REMEDY = Message(
-    "A split sample (",
-    Spelled("split_sample", "'gmmjax split-sample'"),
-    ") gives a confidence set that holds regardless.",
+    "The confidence set of ", Spelled("split_sample", "'gmmjax split-sample'"), " holds regardless."
 )
 
 

@@ -56,7 +56,7 @@ class Brief:
             return members
         left_out = _without(self.moments, members)
         count = f"{len(members):,} of {len(self.moments):,}"
-        if 2 * len(left_out) < len(members):
+        if 2 * len(left_out) <= len(members):
             return f"{count}: all but {self._listed(left_out, room)}" if left_out else f"all {len(members):,}"
         return f"{count}: {self._listed(members, room)}"
 

@@ -19,15 +19,17 @@ class Leaders:
     """The ``n_best`` lowest scores among the sizes that ``sizes`` (k + 1,) marks, up to ``ceiling``."""
 
     def __init__(
-        self, score_of: ScoreOf, unit: float, sizes: np.ndarray, n_best: int, ceiling: float = np.inf
+        self,
+        score_of: ScoreOf,
+        unit: float,
+        sizes: np.ndarray,
+        n_best: int,
+        ceiling: float = np.inf,
+        rounding: float = 0.0,
     ) -> None:
-        self.score_of, self.sizes, self._unit, self._n_best, self._ceiling = (
-            score_of,
-            sizes,
-            unit,
-            n_best,
-            ceiling,
-        )
+        """``rounding`` is the relative error of a score, within which sets count as tied."""
+        self.score_of, self.sizes, self._unit = score_of, sizes, unit
+        self._n_best, self._ceiling, self._tie = n_best, ceiling, max(rounding, _TIE)
         self.masks, self.scores = np.zeros((0, len(sizes) - 1), bool), np.zeros(0)
         self._limits: tuple[float, np.ndarray] | None = None
 
@@ -47,7 +49,7 @@ class Leaders:
         return self.with_ties(self.last)
 
     def with_ties(self, score: float) -> float:
-        return score + _TIE * (abs(score) + self._unit)
+        return score + self._tie * (abs(score) + self._unit)
 
     def add(self, masks: np.ndarray, scores: np.ndarray) -> None:
         """Offer scored sets, shape (N, k)."""

@@ -27,6 +27,8 @@ _FOR_RUNNERS_UP = 2e6
 _PATIENCE = 0.05
 _FEW_TOO_MANY = 3
 _PROGRESS_STEPS = 200
+#: Eigenvalues of the instruments' correlations: 0 but for rounding, and the least in a set that fits.
+_EXACTLY_COLLINEAR, _LEAST_REGULAR = 1e-13, 1e-11
 
 
 class Effort(NamedTuple):
@@ -91,7 +93,7 @@ class _Prover:
         #: After a relevance criterion, the summary reports J of the best set of the largest size.
         self._tests_largest = bound.adds and space.counts[space.width] > 1
         self._unit = float(scoring.rule.scorer.log_weight or 0)
-        self._every = np.arange(k + 1)
+        self._every, self._rounding = np.arange(k + 1), _rounding_of(problem)
         self._sizes = np.isin(self._every, list(space.counts))
         self._sizes &= self._every + problem.n_retained < problem.rank_limit
         #: Every set that was scored outside the tree (N, k), and its score.
@@ -176,9 +178,16 @@ class _Prover:
         self._met = np.concatenate([self._met[0], masks]), np.append(self._met[1], self.tree.scores(masks))
 
     def _leaders(self, sizes: np.ndarray, n_best: int, ceiling: float = np.inf) -> Leaders:
-        leaders = Leaders(self._score_of, self._unit, sizes, n_best, ceiling)
+        leaders = Leaders(self._score_of, self._unit, sizes, n_best, ceiling, self._rounding)
         leaders.add(*self._met)
         return leaders
+
+
+def _rounding_of(problem: LinearProblem) -> float:
+    """The relative error of a score. It is large for a set whose instruments are nearly collinear."""
+    values = np.linalg.eigvalsh(problem.zz)
+    least = values[values > _EXACTLY_COLLINEAR].min(initial=1.0)
+    return float(np.finfo(float).eps / max(least, _LEAST_REGULAR))
 
 
 def _is_wide(problem: LinearProblem, space: Space) -> bool:
