@@ -63,9 +63,6 @@ class Law:
         assert self.series is not None, "the law must be tabulated first"
         return chi2_with_same_tail(self._log_ratio(stat), df, self.units, self.series)
 
-    def stretched(self, factor: Numeric) -> Self:
-        return replace(self, stretch=self.stretch * factor)
-
     def with_centring(self, centred: bool) -> Self:
         return replace(self, centred=centred)
 
