@@ -54,7 +54,10 @@ class Clustered(LongRun):
     @property
     def _n_groups(self) -> Numeric:
         """The number of clusters that hold a row; of two ways, the smaller."""
-        counts = [_occupied(way, self.layout.present) for way in self._ways]
+        counts = [
+            way.n_clusters if way.counted else self.layout.n_occupied(way.clusters, way.n_clusters)
+            for way in self._ways
+        ]
         return counts[0] if len(counts) == 1 else namespace(counts).minimum(*counts)
 
     @property
@@ -107,11 +110,3 @@ def _products_of_totals(moments: Array, way: Layout) -> Array:
     assert way.clusters is not None, "check_layout has passed"
     totals = group_sums(moments, way.clusters, way.n_clusters)
     return totals.T @ totals
-
-
-def _occupied(way: Layout, present: Array | None) -> Numeric:
-    if way.counted:
-        return way.n_clusters
-    assert way.clusters is not None, "check_layout has passed"
-    present = namespace(way).ones(len(way.clusters)) if present is None else present
-    return (group_sums(present[:, None], way.clusters, way.n_clusters) > 0).sum()

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 import jax
 
-from gmmjax.engine.arrays import Array
+from gmmjax.engine.arrays import Array, group_sums, namespace
 
 
 @jax.tree_util.register_dataclass
@@ -28,3 +28,9 @@ class Layout:
     second_way: "tuple[Layout, Layout] | None" = None
     #: With traced labels, ``LongRun.n_nested`` is traced too, and so stands here.
     n_nested: Array | None = None
+
+    def n_occupied(self, groups: Array | None, n_groups: int) -> Array:
+        """How many of the ``groups``, such as clusters or periods, hold a row that is not padding."""
+        assert groups is not None, "check_layout has passed"
+        present = namespace(groups).ones(len(groups)) if self.present is None else self.present
+        return (group_sums(present[:, None], groups, n_groups) > 0).sum()

@@ -82,10 +82,7 @@ class Serial(LongRun):
 
     @property
     def _n_groups(self) -> Numeric:
-        periods, present = self.layout.periods, self.layout.present
-        assert periods is not None, "check_layout has passed"
-        present = namespace(periods).ones(len(periods)) if present is None else present
-        return (self._by_period(present[:, None]) > 0).sum()
+        return self.layout.n_occupied(self.layout.periods, self.layout.n_periods)
 
     @property
     def _independent_units(self) -> Numeric:
