@@ -13,8 +13,8 @@ from gmmjax.inference.diagnostics.strength import StrengthTest
 from gmmjax.models.base import Model
 from gmmjax.models.linear.model import LinearIV
 from gmmjax.report.fit.result import Fit
+from gmmjax.report.selection.verdicts import J_LEVEL
 
-_J_LEVEL = 0.05
 _INFLATES = "Choosing among them pulls the estimate towards OLS, and inflates F. "
 _REMEDY = Message(
     "The confidence set of ", Spelled("split_sample", "'gmmjax split-sample'"), " holds regardless."
@@ -80,7 +80,7 @@ class Assessment:
     def _rejection(self) -> str:
         test = self.fit.j_stat
         # A focused criterion takes in invalid moments on purpose.
-        if self.criterion._question in ("focus", "sensitivity") or not test.pval < _J_LEVEL:
+        if self.criterion._question in ("focus", "sensitivity") or not test.pval < J_LEVEL:
             return ""
         return (
             f"The J test rejects the selected set (p = {test.pval:.2g}): some of its moments may be invalid. "

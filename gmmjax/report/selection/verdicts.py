@@ -16,7 +16,8 @@ from gmmjax.search.stages import Searched
 #: On the scale of J, a gap under this is less than strong evidence for the better set.
 _NEARLY_AS_GOOD = 6.0
 _CLEARLY_DIFFERENT = 1.96
-_J_LEVEL = 0.05
+#: A note doubts the moments if J rejects them at this level.
+J_LEVEL = 0.05
 #: Among more candidates than this, a note gives a set in brief, in about so many characters.
 _MOST_SPELT_OUT, _ROOM_IN_NOTE = 30, 120
 _CORRELATION_LEVEL = 0.01
@@ -159,7 +160,7 @@ def _assumed_valid(found: Searched) -> str:
         return note
     largest = usable[found.finalists.fits.size[usable].argmax()]
     restrictions = found.finalists.fits.size[largest] - found.finalists.fits.n_params
-    if restrictions and (pval := chi2_sf(found.finalists.fits.j_chi2[largest], restrictions)) < _J_LEVEL:
+    if restrictions and (pval := chi2_sf(found.finalists.fits.j_chi2[largest], restrictions)) < J_LEVEL:
         return Message(
             f"{note} The J test of the largest set doubts that (p = {pval:.3g}): see ",
             Spelled("ValidThenRelevant", "--validity-first"),
