@@ -18,7 +18,7 @@ from gmmjax.engine.algebra import linalg
 from gmmjax.engine.arrays import Array
 from gmmjax.engine.records import SetFit, Status
 from gmmjax.engine.subsets.shortlist import Scorer
-from gmmjax.errors import EstimationError, InputError, Spelled, quoted
+from gmmjax.errors import InputError, quoted
 from gmmjax.models.base import Names
 
 #: Each score solves a system in all the moments, so this many sets take some tens of seconds.
@@ -120,7 +120,7 @@ class WorstCase(Criterion):
             # A flat target would score every set 0.
             return jnp.where(variance > 0, bias**2 + variance, jnp.nan)
 
-        facts = {"reference_status": risks.status, "target_slope": jnp.abs(risks.gradients).max()}
+        facts = {"full_status": risks.status, "target_slope": jnp.abs(risks.gradients).max()}
         return Rule(Scorer(score, irregular=True), facts=facts, columns=parts)
 
 
@@ -145,22 +145,6 @@ class Risks(NamedTuple):
         loadings = jnp.where(self.status == Status.OK, loadings, jnp.nan)
         bias = jnp.abs(jnp.tensordot(self.shifts, loadings, (0, 0))).sum(0)
         return bias, (loadings * jnp.tensordot(self.noise, loadings, 1)).sum(0)
-
-
-def require_reference(facts: dict[str, Array]) -> None:
-    """Raise, on the host, if what every score rests on could not be had."""
-    if (status := Status(int(facts["reference_status"]))) != Status.OK:
-        raise EstimationError(
-            f"The worst case is worked out at the estimate on all the moments, and that fit failed "
-            f"({status.label}). Run ",
-            Spelled("fit(model)", "'gmmjax fit'"),
-            " to see why.",
-        )
-    if not 0 < facts["target_slope"] < np.inf:
-        raise EstimationError(
-            "The sets cannot be ranked: the target's gradient at the estimate on all the moments is zero or "
-            "not finite. Use a target that varies smoothly with the parameters there."
-        )
 
 
 def _checked(bounds: Any) -> float | tuple[tuple[str, float], ...]:

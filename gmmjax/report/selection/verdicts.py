@@ -3,7 +3,6 @@
 import numpy as np
 
 from gmmjax.criteria.base import Criterion
-from gmmjax.criteria.focus.worst_case import require_reference
 from gmmjax.engine.arrays import Array, chi2_sf
 from gmmjax.engine.records import Status
 from gmmjax.errors import EstimationError, Message, Option, Spelled, quoted
@@ -73,11 +72,9 @@ def spoiled_by_dropped(model: Model, criterion: Criterion, request: Request, fou
 def require_focus(found: Searched) -> None:
     """Raise if FMSC or ``WorstCase`` had nothing to measure bias against."""
     facts = found.judged.choice.facts
-    if "reference_status" in facts:
-        require_reference(facts)
-    if "valid_status" not in facts:
+    if "target_slope" not in facts:
         return
-    if (status := Status(int(facts["valid_status"]))) != Status.OK:
+    if (status := Status(int(facts.get("valid_status", Status.OK)))) != Status.OK:
         raise EstimationError(
             f"FMSC needs the estimate on the valid moments alone, and that fit failed ({status.label}). Fit "
             "them with ",
@@ -86,15 +83,16 @@ def require_focus(found: Searched) -> None:
         )
     if (status := Status(int(facts["full_status"]))) not in (Status.OK, Status.SINGULAR):
         raise EstimationError(
-            f"FMSC takes the moments' covariance at the estimate on all of them, and that fit failed "
-            f"({status.label}). Run ",
+            "The sets cannot be ranked: the criterion takes the moments' covariance at the estimate on all "
+            f"of them, and that fit failed ({status.label}). Run ",
             Spelled("fit(model)", "'gmmjax fit'"),
             " to see why.",
         )
     if not 0 < facts["target_slope"] < np.inf:
+        moments = "the valid moments" if "valid_status" in facts else "all the moments"
         raise EstimationError(
-            "FMSC cannot rank the sets: the target's gradient at the valid estimate is zero or not finite. "
-            "Use a target that varies smoothly with the parameters there."
+            f"The sets cannot be ranked: the target's gradient at the estimate on {moments} is zero or not "
+            "finite. Use a target that varies smoothly with the parameters there."
         )
 
 
