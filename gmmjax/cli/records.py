@@ -39,7 +39,7 @@ def selection_record(selection: Any, level: float) -> dict[str, Any]:
         "failures": selection.failures,
         "failures_complete": selection.failures_complete,
         "ranking": selection.ranking,
-        "notes": list(dict.fromkeys([*selection.notes, *selection.fit.notes])),
+        "notes": selection._every_note,
     }
 
 

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import gmmjax as gj
+from gmmjax.cli.records import selection_record
 
 WEAK, REJECTED = "The candidates look weak together", "The J test rejects the selected set"
 
@@ -94,3 +95,16 @@ def test_a_set_that_nearly_fills_the_clusters_gets_a_warning(most, noted):
     # All ten instruments together give a standard error of 0.04.
     assert (found.fit.std_errors["x1"] < 0.004) == noted
     assert any("weight fits noise" in note for note in found.notes) == noted
+
+
+def test_a_selection_warns_once_that_its_moments_are_many():
+    model = draw(np.ones(10), np.eye(10)[0], n=40)
+    selection = gj.select(model, "gmm_bic", [model.moment_names, model.moment_names[1:]])
+
+    def counts(notes):
+        return re.findall(r"many for the rows: with (\d+) restrictions", " ".join(notes))
+
+    assert counts([selection.summary()]) == counts(selection_record(selection, 0.95)["notes"]) == ["9"]
+    assert counts(selection.fit.notes) == ["8"]
+    # A relevance criterion does not rest on J, so the winner's own warning is the only one.
+    assert counts([gj.select(model, "rmsc", [model.moment_names[1:]]).summary()]) == ["8"]

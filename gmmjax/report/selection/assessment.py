@@ -66,6 +66,14 @@ class Assessment:
         )
         return tuple(filter(None, found))
 
+    @property
+    def notes_of_fit(self) -> tuple[str, ...]:
+        """The winner's own notes, without a doubt of its J that ``warnings`` raises for the largest set."""
+        if not self._many_moments():
+            return self.fit.notes
+        repeated = self._long_run.doubt_of_asymptotics(self.fit.j_stat.df)
+        return tuple(note for note in self.fit.notes if note != repeated)
+
     def _weakness(self) -> str:
         if self.candidates is None:
             return ""

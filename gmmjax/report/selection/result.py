@@ -166,6 +166,11 @@ class Selection(Result):
     def _proof(self) -> str:
         return f"{'yes' if self.proven else 'no'} ({self.search} search)"
 
+    @property
+    def _every_note(self) -> list[str]:
+        """Those of the selection and of its fit, each once."""
+        return list(dict.fromkeys([*self.notes, *self._assessment.notes_of_fit]))
+
     def simulated_interval(
         self, interval: Any = "two_step", *, target: Any = None, level: float = 0.95, seed: int = 0
     ) -> pd.DataFrame:
@@ -238,7 +243,7 @@ class Selection(Result):
             sure = int(shown.pop("proven").cummin().sum())
             title += f" found (ranks from {sure + 1} on are not proven)" if sure else " found (not proven)"
         tables = [estimates, *fit._direct_tables(level), Table(shown.set_axis(shown.index + 1), title)]
-        notes = dict.fromkeys([*self.notes, *fit.notes])
+        notes = dict.fromkeys(self._every_note)
         if self._criterion._question == "focus":
             from gmmjax.report.selection.target_intervals import target_intervals
 
