@@ -7,6 +7,7 @@ import numpy as np
 
 from gmmjax.engine.arrays import Array, namespace
 from gmmjax.engine.covariance.base import LongRun
+from gmmjax.engine.padding import Padding
 
 #: On the host a tensor of so few entries is always kept, since it lets a search run without compiling.
 _SMALL_TENSOR = 2**16
@@ -33,6 +34,9 @@ class TensorCovariance:
     def floats_per_set(self) -> int:
         return self.tensor.shape[1] ** 2
 
+    def padded(self, padding: Padding) -> "TensorCovariance":
+        return TensorCovariance(padding.added(self.tensor, 1, 2))
+
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
@@ -51,6 +55,9 @@ class RowCovariance:
     @property
     def floats_per_set(self) -> int:
         return self.z.size
+
+    def padded(self, padding: Padding) -> "RowCovariance":
+        return RowCovariance(padding.added(self.z, 1), self.w, self.long_run)
 
 
 MomentCovariance = TensorCovariance | RowCovariance
