@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import pandas as pd
 
@@ -35,6 +35,14 @@ class Table:
         return grid_of(self.shown, self.title, any(self.shown.index.names))
 
 
+class Shorter(NamedTuple):
+    """What the text of a summary may show in place of its facts and tables, and a note that says so."""
+
+    facts: Mapping[str, object]
+    tables: Sequence[Table]
+    note: str
+
+
 @dataclass(frozen=True, eq=False)
 class _Section:
     """A formatted page, and the unrounded values that CSV gets."""
@@ -42,6 +50,8 @@ class _Section:
     page: Page
     facts: dict[str, object]
     tables: tuple[Table, ...]
+    #: For the text alone, if ``page`` does not fit one screen.
+    shorter: tuple[Page, ...] = ()
 
 
 class Summary(str):
@@ -60,8 +70,11 @@ class Summary(str):
         facts: Mapping[str, object],
         tables: Sequence[Table] = (),
         notes: Sequence[str] = (),
+        shorter: Iterable[Shorter] = (),
     ) -> Self:
         """Lay out a title, named facts, tables and closing notes. A fact that is None is left out.
+
+        If the text does not fit one screen, it takes the first of the ``shorter`` forms that does.
 
         >>> Summary._of("A fit", {"Observations": 2216, "Instruments": ("nearc2", "nearc4")})
         A fit
@@ -70,14 +83,10 @@ class Summary(str):
         Instruments   nearc2, nearc4
         """
         known = {name: value for name, value in facts.items() if value is not None}
-        page = Page(
-            printable(title),
-            tuple((printable(name), _fact(name, value)) for name, value in known.items()),
-            tuple(table.grid for table in tables),
-            tuple(Message(note).edited(printable) for note in notes if note),
-        )
+        page = _page(title, facts, tables, notes)
+        pages = tuple(_page(title, form.facts, form.tables, [*notes, form.note]) for form in shorter)
         copies = tuple(Table(table.frame.copy(), table.title, table.index) for table in tables)
-        return cls._of_sections([_Section(page, known, copies)])
+        return cls._of_sections([_Section(page, known, copies, pages)])
 
     @classmethod
     def _joined(cls, summaries: Iterable["Summary"], reword: Callable[[str], str] = str) -> Self:
@@ -85,13 +94,16 @@ class Summary(str):
         sections: list[_Section] = []
         for section in (section for summary in summaries for section in summary._sections):
             made = {note for earlier in sections for note in earlier.page.notes}
-            notes = tuple(note for note in map(reword, section.page.notes) if note not in made)
-            sections.append(replace(section, page=replace(section.page, notes=notes)))
+            page, *shorter = (
+                replace(page, notes=tuple(note for note in map(reword, page.notes) if note not in made))
+                for page in (section.page, *section.shorter)
+            )
+            sections.append(replace(section, page=page, shorter=tuple(shorter)))
         return cls._of_sections(sections)
 
     @classmethod
     def _of_sections(cls, sections: Sequence[_Section]) -> Self:
-        summary = cls("\n\n".join(text.render(section.page) for section in sections))
+        summary = cls("\n\n".join(text.render_to_fit([part.page, *part.shorter]) for part in sections))
         summary._sections = tuple(sections)
         return summary
 
@@ -160,6 +172,15 @@ class Result:
 
     def _repr_html_(self) -> str:
         return self.summary().to_html()
+
+
+def _page(title: str, facts: Mapping[str, object], tables: Sequence[Table], notes: Sequence[str]) -> Page:
+    return Page(
+        printable(title),
+        tuple((printable(name), _fact(name, value)) for name, value in facts.items() if value is not None),
+        tuple(table.grid for table in tables),
+        tuple(Message(note).edited(printable) for note in notes if note),
+    )
 
 
 def _fact(name: str, value: object) -> str:

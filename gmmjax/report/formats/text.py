@@ -8,6 +8,8 @@ from itertools import zip_longest
 from gmmjax.report.formats.cells import Column, Grid, Page
 
 WIDTH = 100
+#: The lines of one screen.
+HEIGHT = 40
 _GAP = 2
 _NARROWEST_TEXT = 24
 
@@ -18,6 +20,20 @@ def render(page: Page) -> str:
     title = _wrap(page.title, WIDTH) if page.title else []
     rule = ["=" * max(map(_width, title + body))] if title else []
     return "\n".join(line.rstrip() for line in title + rule + body)
+
+
+def render_to_fit(pages: Sequence[Page]) -> str:
+    """The first of the pages that fits one screen, or else the last."""
+    for page in pages:
+        rendered = render(page)
+        if rendered.count("\n") < HEIGHT:
+            break
+    return rendered
+
+
+def room_beside(grid: Grid) -> int:
+    """The characters that a further column of text may take without being wrapped."""
+    return max(WIDTH - _total([*map(_widest, grid.columns)]) - _GAP, _NARROWEST_TEXT)
 
 
 def _facts(facts: Sequence[tuple[str, str]]) -> list[str]:

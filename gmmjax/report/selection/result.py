@@ -20,6 +20,7 @@ from gmmjax.report.fit.lookup import fit_of
 from gmmjax.report.fit.result import Fit
 from gmmjax.report.selection.assessment import Assessment
 from gmmjax.report.selection.brief import Brief
+from gmmjax.report.selection.one_screen import FEWEST_MOMENTS, MOST_SETS, ranking_table, shorter_forms
 from gmmjax.report.selection.proof import Proof, count_of, size_note
 from gmmjax.report.selection.ranking import failures_of, ranked
 from gmmjax.report.selection.sensitivity import Sensitivity, bias_aware_set, bias_aware_table
@@ -209,7 +210,8 @@ class Selection(Result):
         """The chosen set, its estimates, strength and J, the best sets, and any warnings.
 
         After FMSC it also shows the target's ordinary interval and its two-step :meth:`simulated_interval`;
-        after ``WorstCase``, its :meth:`bias_aware_interval`.
+        after ``WorstCase``, its :meth:`bias_aware_interval`. With 30 candidates or more, the text is
+        shortened to fit 40 lines, unless ``top`` is above 10. It keeps every warning.
         """
         fit, method, names = self.fit, self._request.method, self._model._names
         brief, estimates = (
@@ -230,31 +232,40 @@ class Selection(Result):
             "Sets searched" if self.search == "exhaustive" else "Candidate sets": count_of(self.n_sets),
             **self._assessment.facts,
         }
-        shown = self.ranking.drop(columns=["cragg_donald", "j_stat"], errors="ignore")
+        intervals, note = self._target_intervals(level)
+        tables, direct = [estimates, *intervals], fit._direct_tables(level)
+        ranking = self.ranking.drop(columns=["cragg_donald", "j_stat"], errors="ignore")
         if self._rivals:
-            pairs = zip(shown["model"], shown["moments"], strict=True)
-            shown["moments"] = [
-                Brief.of(self._rivals[name]).of_set(members, _ROOM_IN_TABLE) for name, members in pairs
-            ]
+            pairs = zip(ranking["model"], ranking["moments"], strict=True)
+            sets = [Brief.of(self._rivals[name]).of_set(members, _ROOM_IN_TABLE) for name, members in pairs]
+            shown = ranking.assign(moments=sets)
         else:
-            shown = brief.as_changes(shown, self.selected)
-        title = "The best sets"
-        if "proven" in shown:
-            sure = int(shown.pop("proven").cummin().sum())
-            title += f" found (ranks from {sure + 1} on are not proven)" if sure else " found (not proven)"
-        tables = [estimates, *fit._direct_tables(level), Table(shown.set_axis(shown.index + 1), title)]
-        notes = dict.fromkeys(self._every_note)
-        if self._criterion._question == "focus":
-            from gmmjax.report.selection.target_intervals import target_intervals
+            shown = brief.as_changes(ranking, self.selected)
+        return Summary._of(
+            f"Selection by {self._criterion.label}",
+            facts,
+            [*tables, *direct, ranking_table(shown)],
+            list(dict.fromkeys([*self._every_note, note])),
+            shorter_forms(brief, self.selected, facts, tables, direct, ranking) if self._may_shorten else (),
+        )
 
-            if level not in self._intervals:
-                self._intervals[level] = target_intervals(fit, self._request, level)
-            intervals, note = self._intervals[level]
-            tables[1:1], notes[note] = intervals, None
-        elif isinstance(self._criterion, WorstCase):
-            intervals, note = bias_aware_table(fit, self._request, self.ranking, level)
-            tables[1:1], notes[note] = intervals, None
-        return Summary._of(f"Selection by {self._criterion.label}", facts, tables, list(notes))
+    @property
+    def _may_shorten(self) -> bool:
+        names = self._model._names
+        lists_moments = not (self._rivals or names.in_brief(self.selected))
+        return lists_moments and len(names.moments) >= FEWEST_MOMENTS and len(self.ranking) <= MOST_SETS
+
+    def _target_intervals(self, level: float) -> tuple[list[Table], str]:
+        """What a summary adds for a criterion that has a target, and a note on it."""
+        if isinstance(self._criterion, WorstCase):
+            return bias_aware_table(self.fit, self._request, self.ranking, level)
+        if self._criterion._question != "focus":
+            return [], ""
+        from gmmjax.report.selection.target_intervals import target_intervals
+
+        if level not in self._intervals:
+            self._intervals[level] = target_intervals(self.fit, self._request, level)
+        return self._intervals[level]
 
     def to_frame(self) -> pd.DataFrame:
         """The ranking."""
