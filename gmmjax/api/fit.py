@@ -78,5 +78,5 @@ def fit(
         return fit_of(model, mask, method)
     except CollinearInstrumentsError:
         rows = on_host(cast(LinearIV, model))._fit_inputs(method).rows
-    mask, note = independent_instruments(np.asarray(rows.z), model._names)
+    mask, note = independent_instruments(rows.z, model._names)
     return fit_of(model, mask, method, [note])

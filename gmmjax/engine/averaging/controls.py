@@ -42,10 +42,10 @@ def all_averaged(
 ) -> np.ndarray:
     """The controls' coefficients and then the others, from the averages of ``params`` and of any terms."""
     params, terms = np.split(means, [problem.n_params])
-    order, controls = rows.w.shape[1], np.zeros(rows.controls.shape[1])
-    for column, products in zip(rows.w.T, terms.reshape(-1, order, problem.n_moments), strict=False):
-        partner = (rows.w * (rows.z @ products.T)).sum(1)
-        controls -= long_run(np.column_stack([rows.controls * column[:, None], partner]))[-1, :-1]
+    w, basis, controls = np.asarray(rows.w), np.asarray(rows.controls), np.zeros(rows.controls.shape[1])
+    for column, products in zip(w.T, terms.reshape(-1, w.shape[1], problem.n_moments), strict=False):
+        partner = (w * np.asarray(rows.z @ products.T)).sum(1)
+        controls -= long_run(np.column_stack([basis * column[:, None], partner]))[-1, :-1]
     return rows.to_coefficients @ np.r_[_own_units(problem, params), controls, 1]
 
 

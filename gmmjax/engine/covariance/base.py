@@ -12,6 +12,7 @@ from gmmjax.choices.covariances import Covariance
 from gmmjax.engine.arrays import Array, Numeric, is_traced, namespace
 from gmmjax.engine.covariance.law import Law
 from gmmjax.engine.covariance.layout import Layout
+from gmmjax.engine.covariance.moment_rows import MomentRows, StreamedMoments
 from gmmjax.errors import Message, Option, Spelled, counted
 
 #: A summary warns if the asymptotic 5% J test would reject less or more often than this.
@@ -45,8 +46,11 @@ class LongRun:
     unit: ClassVar[str] = "row"
     more_units: ClassVar[str] = "Add rows"
 
-    def __call__(self, moments: Array) -> Array:
-        return self._sum_of_products(self._centred(moments) if self.center else moments) / self.divisor
+    def __call__(self, moments: MomentRows) -> Array:
+        moments = self._centred(moments) if self.center else moments
+        if isinstance(moments, StreamedMoments):
+            return self._sum_in_blocks(moments) / self.divisor
+        return self._sum_of_products(moments) / self.divisor
 
     @property
     def divisor(self) -> Numeric:
@@ -61,7 +65,19 @@ class LongRun:
     def _sum_of_products(self, moments: Array) -> Array:
         return moments.T @ moments
 
-    def _centred(self, moments: Array) -> Array:
+    def _sum_in_blocks(self, moments: StreamedMoments) -> Array:
+        """``_sum_of_products`` in little memory. Only independent rows can be taken a few at a time."""
+        if self.dependence is not None:
+            return self._sum_of_products(np.hstack(list(moments.column_blocks())))
+        total, present = np.zeros((moments.width, moments.width)), self.layout.present
+        for rows, block in moments.row_blocks():
+            layout = Layout(present=None if present is None else present[rows])
+            total += replace(self, layout=layout)._sum_of_products(block)
+        return total
+
+    def _centred(self, moments: MomentRows) -> MomentRows:
+        if isinstance(moments, StreamedMoments):
+            return moments.centred(self.layout.present, self.nobs)
         present = 1 if self.layout.present is None else self.layout.present[:, None]
         return moments - present * moments.sum(0) / self.nobs
 
@@ -80,7 +96,7 @@ class LongRun:
         """Whether S depends on a first look at all the model's moments."""
         return False
 
-    def tuned(self, pilot: Callable[[], Array]) -> Self:
+    def tuned(self, pilot: Callable[[], MomentRows]) -> Self:
         """Ready to be called. ``pilot`` gives the rows of all the moments, if they are needed."""
         return self
 
@@ -211,7 +227,7 @@ class LongRun:
 class Spherical(LongRun):
     """Homoskedastic errors. S is the residual variance times Z'Z / n, so each back end forms it itself."""
 
-    def __call__(self, moments: Array) -> Array:
+    def __call__(self, moments: MomentRows) -> Array:
         raise NotImplementedError("A homoskedastic S needs the residuals and the instruments apart.")
 
     def doubt_of_asymptotics(self, restrictions: int) -> str:

@@ -3,10 +3,12 @@
 from dataclasses import dataclass
 
 import jax
+import numpy as np
 
 from gmmjax.engine.arrays import Array, Numeric, group_sums, namespace
 from gmmjax.engine.covariance.base import INDEFINITE, SINGULAR, LongRun
 from gmmjax.engine.covariance.layout import Layout
+from gmmjax.engine.covariance.moment_rows import MomentRows, StreamedMoments
 from gmmjax.errors import InputError, Option, Spelled
 
 #: With fewer clusters than this, clustered standard errors are known to run small.
@@ -26,12 +28,14 @@ class Clustered(LongRun):
     unit = "cluster"
     more_units = "Cluster at a finer level"
 
-    def _sum_of_products(self, moments: Array) -> Array:
+    def _sum_of_products(self, moments: MomentRows) -> Array:
         own = _products_of_totals(moments, self.layout)
         if self.layout.second_way is None:
             return own
         second, cells = (_products_of_totals(moments, way) for way in self.layout.second_way)
         return own + second - cells
+
+    _sum_in_blocks = _sum_of_products
 
     @property
     def divisor(self) -> Numeric:
@@ -106,7 +110,10 @@ class Clustered(LongRun):
         return (f"With only {count} clusters, standard errors tend to be too small.{allowed}",)
 
 
-def _products_of_totals(moments: Array, way: Layout) -> Array:
+def _products_of_totals(moments: MomentRows, way: Layout) -> Array:
     assert way.clusters is not None, "check_layout has passed"
+    if isinstance(moments, StreamedMoments):
+        blocks = moments.totals(np.asarray(way.clusters), way.n_clusters)
+        return sum((totals.T @ totals for totals in blocks), np.zeros((moments.width, moments.width)))
     totals = group_sums(moments, way.clusters, way.n_clusters)
     return totals.T @ totals

@@ -1,15 +1,17 @@
 """Serial correlation: HAC covariances, and the rule for their bandwidth."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
 from typing import Self
 
 import jax
+import numpy as np
 
 from gmmjax.choices.covariances import HAC
 from gmmjax.engine.arrays import Array, Numeric, group_sums, namespace
 from gmmjax.engine.covariance.base import LongRun
+from gmmjax.engine.covariance.moment_rows import MomentRows, StreamedMoments
 from gmmjax.errors import InputError, Message, Option, Spelled
 
 #: Up to this many lags, adding them one by one beats the Fourier transform.
@@ -32,6 +34,13 @@ class Serial(LongRun):
     def _sum_of_products(self, moments: Array) -> Array:
         series = self._by_period(moments)
         total = series.T @ self._smoothed(series)
+        return (total + total.T) / 2
+
+    def _sum_in_blocks(self, moments: StreamedMoments) -> Array:
+        """A few columns at a time, since a kernel may reach back over every period."""
+        periods = slice(None) if self.layout.periods is None else self.layout.periods
+        smoothed = (self._smoothed(self._by_period(block))[periods] for block in moments.column_blocks())
+        total = np.hstack([moments.crossed(np.asarray(block)) for block in smoothed])
         return (total + total.T) / 2
 
     def _by_period(self, moments: Array) -> Array:
@@ -57,15 +66,12 @@ class Serial(LongRun):
     def needs_pilot(self) -> bool:
         return self.cov.bandwidth is None
 
-    def tuned(self, pilot: Callable[[], Array]) -> Self:
+    def tuned(self, pilot: Callable[[], MomentRows]) -> Self:
         if self.cov.bandwidth is not None:
             return replace(self, bandwidth=float(self.cov.bandwidth))
-        series = self._by_period(self._centred(pilot()))
-        xp = namespace(series)
-        spread = xp.sqrt((series**2).mean(0))
-        return replace(
-            self, bandwidth=andrews_bandwidth(series / xp.where(spread > 0, spread, 1), self.cov.kernel)
-        )
+        moments = self._centred(pilot())
+        blocks = moments.column_blocks() if isinstance(moments, StreamedMoments) else [moments]
+        return replace(self, bandwidth=andrews_bandwidth(map(self._by_period, blocks), self.cov.kernel))
 
     @property
     def _is_panel(self) -> bool:
@@ -120,12 +126,12 @@ def kernel_weights(x: Array, kernel: str) -> Array:
     return 3 * (xp.sin(angle) / angle - xp.cos(angle)) / angle**2
 
 
-def andrews_bandwidth(series: Array, kernel: str) -> Array:
-    """Andrews' (1991) plug-in bandwidth, from an AR(1) for each column, equally weighted. At least 1."""
-    xp = namespace(series)
-    past, now = series[:-1] - series[:-1].mean(0), series[1:] - series[1:].mean(0)
-    rho = xp.clip((past * now).sum(0) / xp.maximum((past**2).sum(0), 1e-300), -0.97, 0.97)
-    weight = ((now - rho * past) ** 2).mean(0) ** 2 / (1 - rho) ** 4
+def andrews_bandwidth(blocks: Iterable[Array], kernel: str) -> Array:
+    """Andrews' (1991) plug-in bandwidth, from an AR(1) for each column of the blocks. At least 1."""
+    slopes, variances, lengths = zip(*map(_autoregressions, blocks), strict=True)
+    xp = namespace(slopes)
+    rho = xp.concatenate(slopes)
+    weight = xp.concatenate(variances) ** 2 / (1 - rho) ** 4
     if kernel == "bartlett":
         constant, power, curvature = 1.1447, 1 / 3, 4 * rho**2 / (1 - rho**2) ** 2
     else:
@@ -135,4 +141,14 @@ def andrews_bandwidth(series: Array, kernel: str) -> Array:
             4 * rho**2 / (1 - rho) ** 4,
         )
     alpha = (weight * curvature).sum() / xp.maximum(weight.sum(), 1e-300)
-    return xp.maximum(constant * (alpha * series.shape[0]) ** power, 1.0)
+    return xp.maximum(constant * (alpha * lengths[0]) ** power, 1.0)
+
+
+def _autoregressions(series: Array) -> tuple[Array, Array, int]:
+    """Each column's slope and residual variance, once it has a mean square of 1; and the periods."""
+    xp = namespace(series)
+    spread = xp.sqrt((series**2).mean(0))
+    series = series / xp.where(spread > 0, spread, 1)
+    past, now = series[:-1] - series[:-1].mean(0), series[1:] - series[1:].mean(0)
+    rho = xp.clip((past * now).sum(0) / xp.maximum((past**2).sum(0), 1e-300), -0.97, 0.97)
+    return rho, ((now - rho * past) ** 2).mean(0), len(series)

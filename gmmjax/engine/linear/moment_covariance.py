@@ -5,8 +5,10 @@ from dataclasses import dataclass
 import jax
 import numpy as np
 
+from gmmjax.engine.algebra.streamed import Tall, in_memory
 from gmmjax.engine.arrays import Array, namespace
 from gmmjax.engine.covariance.base import LongRun
+from gmmjax.engine.covariance.moment_rows import moment_rows
 from gmmjax.engine.padding import Padding
 
 #: On the host a tensor of so few entries is always kept, since it lets a search run without compiling.
@@ -63,14 +65,14 @@ class RowCovariance:
 MomentCovariance = TensorCovariance | RowCovariance
 
 
-def moment_covariance(z: Array, w: Array, long_run: LongRun) -> MomentCovariance:
+def moment_covariance(z: Tall, w: Tall, long_run: LongRun) -> MomentCovariance:
     """The one pass over the rows."""
     (n, k), order = z.shape, w.shape[1]
     first, second = np.triu_indices(order)
     xp = namespace(z, w)
     if order > 3 and len(first) * k * k > max(n * (k + order), _SMALL_TENSOR * (xp is np)):
-        return RowCovariance(z, w, long_run)
-    blocks = long_run((w[:, :, None] * z[:, None]).reshape(n, -1)).reshape(order, k, order, k)
+        return RowCovariance(in_memory(z), in_memory(w), long_run)
+    blocks = long_run(moment_rows(z, w)).reshape(order, k, order, k)
     chosen = blocks.transpose(0, 2, 1, 3)[first, second]
     return TensorCovariance(
         xp.where((first == second)[:, None, None], chosen, chosen + chosen.swapaxes(1, 2))

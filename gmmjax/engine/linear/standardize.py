@@ -4,7 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gmmjax.engine.algebra.streamed import Streamed, Tall, side_by_side
 from gmmjax.engine.arrays import Array, Numeric, namespace
+from gmmjax.engine.covariance.moment_rows import MomentRows, moment_rows
 
 #: A column with less than this share of its sum of squares left, given the controls, is rounding error.
 _ROUNDING = 1e-24
@@ -26,11 +28,11 @@ class Standardized(NamedTuple):
     in ``(-theta, 1)`` do not cancel however well the model fits.
     """
 
-    z: Array
+    z: Tall
     #: ``[X y]``.
-    w: Array
+    w: Tall
     #: An orthogonal basis of the controls.
-    controls: Array
+    controls: Tall
     #: Maps ``(theta_x, theta_controls, 1)`` to the user's coefficients, controls first.
     to_coefficients: Array
     #: ``[z controls]`` times this gives the user's ``[controls instruments]``.
@@ -77,6 +79,33 @@ def standardize(columns: Columns, nobs: Numeric) -> Standardized:
     )
 
 
+def blocks_of(columns: Columns) -> tuple[np.ndarray, ...]:
+    """``[controls Z X y]``, without a copy."""
+    y, x, z, controls = map(np.asarray, columns)
+    return controls, z, x, y[:, None]
+
+
+def standardize_streamed(columns: Columns, triangle: np.ndarray, nobs: Numeric) -> Standardized:
+    """``standardize`` without a copy of the rows, given the R of the QR factorisation of ``blocks_of``."""
+    m, k, p = (block.shape[1] for block in blocks_of(columns)[:-1])
+    controls, z, x, y = np.split(triangle, np.cumsum([m, k, p]), axis=1)
+    short = standardize(Columns(y[:, 0], x, z, controls), nobs)
+
+    # The maps to the user's instruments and coefficients also say how to make these columns from the user's.
+    scale, of_controls = np.diagonal(short.to_instruments, m), np.asarray(short.to_instruments[k:])
+    on_controls = np.linalg.solve(of_controls[:, :m], np.hstack([np.eye(m), -of_controls[:, m:]]))
+    loadings = np.zeros((len(triangle), len(triangle)))
+    loadings[:m, : m + k] = on_controls / np.r_[np.ones(m), scale]
+    loadings[m : m + k, m : m + k] = np.diag(1 / scale)
+    regressors, coefficients = np.r_[:m, m + k : m + k + p], short.to_coefficients / short.y_scale
+    loadings[regressors, m + k : -1] = coefficients[:, :p]
+    loadings[regressors, -1], loadings[-1, -1] = -coefficients[:, -1], 1 / short.y_scale
+    loadings *= side_by_side([short.controls, short.z, short.w]).any(0)
+
+    rows = Streamed(blocks_of(columns), loadings, triangle)
+    return short._replace(controls=rows[:, :m], z=rows[:, m : m + k], w=rows[:, m + k :])
+
+
 def _root_mean_square(columns: Array, nobs: Numeric) -> Array:
     """A zero column gets scale 1 and stays zero, so that its pivot marks it singular."""
     xp = namespace(columns, nobs)
@@ -84,11 +113,10 @@ def _root_mean_square(columns: Array, nobs: Numeric) -> Array:
     return xp.where(scale == 0, 1, scale)
 
 
-def with_controls(rows: Standardized) -> tuple[Array, Array]:
+def with_controls(rows: Standardized) -> tuple[Tall, Tall]:
     """``z`` and ``w`` with the controls put back as the last instruments and the last regressors."""
-    xp = namespace(rows)
-    z = xp.concatenate([rows.z, rows.controls], axis=1)
-    return z, xp.concatenate([rows.w[:, :-1], rows.controls, rows.w[:, -1:]], axis=1)
+    z = side_by_side([rows.z, rows.controls])
+    return z, side_by_side([rows.w[:, :-1], rows.controls, rows.w[:, -1:]])
 
 
 def first_step_covariance(rows: Standardized, weight: object) -> Array:
@@ -99,10 +127,10 @@ def first_step_covariance(rows: Standardized, weight: object) -> Array:
     return covariance / xp.diag(covariance).max()
 
 
-def pilot_moments(rows: Standardized) -> Array:
+def pilot_moments(rows: Standardized) -> MomentRows:
     """The moments at 2SLS on all instruments, even if those are collinear."""
     xp = namespace(rows)
     crossed = rows.z.T @ rows.w
     form = crossed.T @ xp.linalg.pinv(rows.z.T @ rows.z, rtol=1e-11, hermitian=True) @ crossed
     theta = xp.linalg.pinv(form[:-1, :-1], hermitian=True) @ form[:-1, -1]
-    return rows.z * (rows.w[:, -1] - rows.w[:, :-1] @ theta)[:, None]
+    return moment_rows(rows.z, rows.w[:, -1] - rows.w[:, :-1] @ theta)

@@ -8,6 +8,7 @@ import numpy as np
 
 from gmmjax.choices.method import Method
 from gmmjax.engine.algebra import linalg
+from gmmjax.engine.algebra.streamed import Tall
 from gmmjax.engine.arrays import Array, namespace
 from gmmjax.engine.covariance.base import LongRun
 from gmmjax.engine.estimators import Backend, run_estimator
@@ -64,7 +65,7 @@ class LinearProblem(LinearStatistics):
         )
 
     @staticmethod
-    def _covariance_of(z: Array, w: Array, long_run: LongRun, n_params: int) -> MomentCovariance:
+    def _covariance_of(z: Tall, w: Tall, long_run: LongRun, n_params: int) -> MomentCovariance:
         return moment_covariance(z, w, long_run)
 
     @property

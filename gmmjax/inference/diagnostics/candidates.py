@@ -39,7 +39,7 @@ def _effective(form: ReducedForm) -> StrengthTest:
 def _form_of_span(model: LinearIV, mask: np.ndarray, method: Method) -> ReducedForm:
     sample = model._fit_inputs(method)
     rows, p = sample.rows, len(model._names.params)
-    z = np.asarray(rows.z if mask.all() else rows.z[:, mask])
+    z = rows.z if mask.all() else rows.z[:, mask]
     # Cross-products are several times quicker than QR, and accurate enough for a statistic that is only read.
     sizes, directions = np.linalg.eigh(z.T @ z / model.nobs)
     spanned = sizes > TOLERANCE

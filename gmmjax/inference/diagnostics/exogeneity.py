@@ -9,6 +9,7 @@ import numpy as np
 
 from gmmjax.choices.method import Method
 from gmmjax.engine.algebra import linalg
+from gmmjax.engine.algebra.streamed import side_by_side
 from gmmjax.engine.arrays import Array, in_float64
 from gmmjax.engine.covariance.law import Law
 from gmmjax.engine.problem import Problem
@@ -98,7 +99,7 @@ def linear_c_test(
         form.require_errors()
         if not df:
             raise UndefinedError(_SPANNED)
-        z = np.concatenate([form.z, added], axis=1)
+        z = side_by_side([form.z, added])
         # Turn the basis so that its first columns span the instruments that stay.
         turn = np.eye(z.shape[1])
         turn[: form.k, : form.k] = np.linalg.qr(np.linalg.inv(form.to_instruments)[:, kept], "complete")[0]

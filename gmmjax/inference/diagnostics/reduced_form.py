@@ -7,9 +7,11 @@ import numpy as np
 
 from gmmjax.choices.method import Method
 from gmmjax.engine.algebra.linalg import pivot_tolerance
+from gmmjax.engine.algebra.streamed import Streamed, Tall
 from gmmjax.engine.arrays import in_float64
 from gmmjax.engine.covariance.base import LongRun
 from gmmjax.engine.covariance.law import Law
+from gmmjax.engine.covariance.moment_rows import moment_rows
 from gmmjax.inference.hypothesis import UndefinedError
 from gmmjax.models.linear.fit import one_set
 from gmmjax.models.linear.model import LinearIV, on_host
@@ -28,7 +30,7 @@ class ReducedForm:
     method: Method
     instruments: tuple[str, ...]
     #: Shape (n, k), with ``z'z / n`` the identity.
-    z: np.ndarray
+    z: Tall
     #: ``[X y]``.
     w: np.ndarray
     long_run: LongRun
@@ -49,11 +51,12 @@ class ReducedForm:
         sample = model._fit_inputs(method, by_regressors)
         (data, triangle), rows = one_set(sample, mask), sample.rows
         z_scale = np.diag(rows.to_instruments[: len(mask), data.n_controls :])[mask]
+        z = data.z[:, : data.k]
         return cls(
             model=model,
             method=method,
             instruments=model._names.of_mask(mask),
-            z=np.ascontiguousarray(data.z[:, : data.k]),
+            z=z if isinstance(z, Streamed) else np.ascontiguousarray(z),
             w=np.asarray(rows.w),
             long_run=sample.long_run,
             to_instruments=np.linalg.inv(triangle) / z_scale[:, None],
@@ -90,7 +93,7 @@ class ReducedForm:
     @cached_property
     def zw(self) -> np.ndarray:
         """The coefficients, which are also the mean moments."""
-        return self.z.T @ self.w / self.nobs
+        return np.asarray(self.z.T @ self.w) / self.nobs
 
     @cached_property
     def ww(self) -> np.ndarray:
@@ -98,7 +101,7 @@ class ReducedForm:
 
     @cached_property
     def residuals(self) -> np.ndarray:
-        return self.w - self.z @ self.zw
+        return self.w - np.asarray(self.z @ self.zw)
 
     @cached_property
     def omega(self) -> np.ndarray:
@@ -129,18 +132,17 @@ class ReducedForm:
     def corrected_law(self, n_columns: int) -> Law:
         return self.long_run.corrected_law(n_columns + len(self.model._names.controls))
 
-    def covariance(self, errors: np.ndarray, z: np.ndarray | None = None, center: bool = False) -> np.ndarray:
+    def covariance(self, errors: np.ndarray, z: Tall | None = None, center: bool = False) -> np.ndarray:
         """S of the moments ``z * errors[:, a]``, with divisor n: (r, k, r, k) for ``errors`` (n, r)."""
         z = self.z if z is None else z
-        (n, r), k = errors.shape, z.shape[1]
+        r, k = errors.shape[1], z.shape[1]
         if self.method.homoskedastic:
             s = np.kron(errors.T @ errors, z.T @ z) / self.nobs**2
         else:
-            moments = (errors[:, :, None] * z[:, None]).reshape(n, -1)
-            s = np.asarray(self.long_run.centred(center)(moments) / self.long_run.scale)
+            s = np.asarray(self.long_run.centred(center)(moment_rows(z, errors)) / self.long_run.scale)
         return s.reshape(r, k, r, k)
 
-    def whitener(self, errors: np.ndarray, z: np.ndarray | None = None, center: bool = False) -> np.ndarray:
+    def whitener(self, errors: np.ndarray, z: Tall | None = None, center: bool = False) -> np.ndarray:
         """A with A'A the inverse of S, for the moments ``z * errors``. ``z`` is orthonormal."""
         self.require_units(self.k if z is None else z.shape[1])
         size = errors @ errors / self.nobs
@@ -149,7 +151,7 @@ class ReducedForm:
         return inverse_root(self.covariance(errors[:, None], z, center)[0, :, 0], size)
 
     def distance(
-        self, g: np.ndarray, errors: np.ndarray, z: np.ndarray | None = None, center: bool = False
+        self, g: np.ndarray, errors: np.ndarray, z: Tall | None = None, center: bool = False
     ) -> float:
         """g' S^-1 g."""
         return float(np.sum((self.whitener(errors, z, center) @ g) ** 2))

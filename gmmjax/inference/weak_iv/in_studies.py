@@ -7,6 +7,7 @@ import numpy as np
 from jax.custom_batching import sequential_vmap
 
 from gmmjax.engine.algebra import linalg
+from gmmjax.engine.algebra.streamed import in_memory
 from gmmjax.engine.arrays import Array, chi2_quantile
 from gmmjax.engine.linear.dual.rows import dual_rows, given_the_others
 from gmmjax.engine.linear.statistics import LinearStatistics
@@ -84,6 +85,7 @@ def _linear(
     else:
         rows = model._standardized(problem.method)
         long_run = model._long_run(problem.method, rows)
+        rows = rows._replace(z=in_memory(rows.z), w=in_memory(rows.w))
         if model._left_out == "controls":
             rows = given_the_others(dual_rows(rows, problem.nobs), slopes, problem.nobs)
         # A finite-sample law is that of the restricted form.

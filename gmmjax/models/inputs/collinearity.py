@@ -4,20 +4,33 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from gmmjax.engine.arrays import Array
+from gmmjax.engine.algebra.streamed import Streamed, Tall, is_large, pieces
 from gmmjax.errors import quoted
 
 _ROWS_AT_ONCE = 4096
 
 
-def triangle_of(*blocks: Array) -> np.ndarray:
+def triangle_of(*blocks: Tall) -> np.ndarray:
     """R of the QR factorisation of the blocks side by side, a few rows at a time to spare memory."""
-    width = sum(block.shape[1] for block in blocks)
-    triangle, stride = np.zeros((width, width)), max(_ROWS_AT_ONCE, 4 * width)
-    for start in range(0, len(blocks[0]), stride):
-        rows = np.concatenate([block[start : start + stride] for block in blocks], axis=1)
-        triangle = np.asarray(np.linalg.qr(np.concatenate([triangle, rows]), mode="r"))
+    if len(blocks) == 1 and isinstance(blocks[0], Streamed):
+        return triangle_of(blocks[0].factor)
+    arrays = [np.asarray(block) for block in blocks]
+    n, width = len(arrays[0]), sum(block.shape[1] for block in arrays)
+    triangle = np.zeros((width, width))
+    for rows in pieces(n, max(_ROWS_AT_ONCE, 4 * width)):
+        stacked = np.empty((width + rows.stop - rows.start, width), order="F")
+        stacked[:width] = triangle
+        np.concatenate([block[rows] for block in arrays], axis=1, out=stacked[width:])
+        triangle = _recursive_qr(stacked) if is_large(n, width) else np.asarray(np.linalg.qr(stacked, "r"))
     return triangle
+
+
+def _recursive_qr(matrix: np.ndarray) -> np.ndarray:
+    """Householder's R in half of NumPy's time. For small data, loading SciPy would cost more."""
+    from scipy.linalg.lapack import dgeqrt
+
+    width = matrix.shape[1]
+    return np.triu(dgeqrt(min(width, 32), matrix, overwrite_a=True)[0][:width])
 
 
 def dependence(triangle: np.ndarray, j: int, basis: int, names: Sequence[str]) -> str:

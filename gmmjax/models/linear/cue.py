@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 
 from gmmjax.engine.algebra.linalg import pivot_tolerance
+from gmmjax.engine.covariance.moment_rows import moment_rows
 from gmmjax.errors import EstimationError, Option
 from gmmjax.models.linear.one_set import (
     EPS,
@@ -88,11 +89,11 @@ def descend(
 
 def _objective(data: OneSet, v: np.ndarray) -> tuple[float, np.ndarray]:
     """n g'S^-1 g / 2 and its gradient in v."""
-    g, s = data.zw @ v, data.long_run(data.z * (data.w @ v)[:, None])
+    g, s = data.zw @ v, data.long_run(moment_rows(data.z, data.w @ v))
     try:
         factor = cholesky(s, 0)
     except SingularCovarianceError:
         return np.inf, np.zeros_like(v)
     multipliers = np.linalg.solve(factor.T, np.linalg.solve(factor, g))
-    curvature = data.long_run(data.w * (data.z @ multipliers)[:, None])
+    curvature = data.long_run(moment_rows(data.w, data.z @ multipliers))
     return data.nobs * g @ multipliers / 2, data.nobs * (multipliers @ data.zw - curvature @ v)

@@ -10,7 +10,7 @@ from gmmjax.engine.algebra.linalg import pivot_tolerance
 from gmmjax.engine.arrays import Array
 from gmmjax.engine.covariance.base import LongRun
 from gmmjax.engine.estimators import run_estimator
-from gmmjax.engine.linear.standardize import Standardized
+from gmmjax.engine.linear.standardize import Standardized, with_controls
 from gmmjax.errors import EstimationError, InputError, Message, Option, counted, quoted
 from gmmjax.models.base import Estimates, Names
 from gmmjax.models.inputs.collinearity import dependence, triangle_of
@@ -90,8 +90,7 @@ def one_set(sample: FitInputs, mask: np.ndarray) -> tuple[OneSet, np.ndarray]:
             "out."
         )
     require_enough_rows(len(chosen), names, n, sample.long_run.n_absorbed)
-    z = np.concatenate([instruments @ np.linalg.inv(triangle), rows.controls], axis=1)
-    w = np.concatenate([rows.w[:, :-1], rows.controls, rows.w[:, -1:]], axis=1)
+    z, w = with_controls(rows._replace(z=instruments @ np.linalg.inv(triangle)))
     data = OneSet(z, w, len(names.controls), n, sample.long_run)
 
     first_stage = data.zw[: data.k, :p]

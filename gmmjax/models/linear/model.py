@@ -12,6 +12,7 @@ from gmmjax.choices.covariances import HAC, Covariance
 from gmmjax.choices.estimators import first_weight_of
 from gmmjax.choices.method import Method
 from gmmjax.choices.validation import one_of
+from gmmjax.engine.algebra.streamed import is_large
 from gmmjax.engine.arrays import Array, is_traced, namespace
 from gmmjax.engine.averaging.controls import all_averaged
 from gmmjax.engine.covariance.base import LongRun
@@ -22,15 +23,18 @@ from gmmjax.engine.linear.dual.rows import dual_rows
 from gmmjax.engine.linear.standardize import (
     Columns,
     Standardized,
+    blocks_of,
     first_step_covariance,
     pilot_moments,
     standardize,
+    standardize_streamed,
 )
 from gmmjax.engine.linear.weighted import LinearProblem
 from gmmjax.engine.problem import Problem
 from gmmjax.errors import InputError, counted
 from gmmjax.models.base import Estimates, Model
 from gmmjax.models.inputs.absorb import degrees_of_freedom, nested_degrees
+from gmmjax.models.inputs.collinearity import triangle_of
 from gmmjax.models.inputs.effects import Effects
 from gmmjax.models.linear import data as linear_data
 from gmmjax.models.linear.cells import cells_of, condensed
@@ -94,9 +98,11 @@ class LinearIV(Model):
     LinearIV(y ~ 0 + [x1 ~ z1 + z2 + z3], 100 rows)
     """
 
-    # In a slot, so that neither a copy with other columns nor a pytree carries it.
-    __slots__ = ("_cells",)
+    # In slots, so that neither a copy with other columns nor a pytree carries them.
+    __slots__ = ("_cells", "_triangle")
     _cells: np.ndarray | None
+    #: R of the QR factorisation of all the columns, if they are streamed.
+    _triangle: np.ndarray
     _arrays = ("_columns", "_layout", "_effects")
     #: Already weighted, and with absorbed effects taken out.
     _columns: Columns
@@ -259,7 +265,13 @@ class LinearIV(Model):
         return Repeated(**vars(long_run)) if self._is_condensed and type(long_run) is LongRun else long_run
 
     def _standardized(self, method: Method) -> Standardized:
-        return standardize(self._columns, self.nobs)
+        columns = self._columns
+        width = 1 + sum(block.shape[1] for block in columns[1:])
+        if namespace(self) is not np or not is_large(len(columns.y), width):
+            return standardize(columns, self.nobs)
+        if not hasattr(self, "_triangle"):
+            self._triangle = triangle_of(*blocks_of(columns))
+        return standardize_streamed(columns, self._triangle, self.nobs)
 
     def _long_run(self, method: Method, rows: Standardized) -> LongRun:
         """The S operator that every set shares; an automatic bandwidth comes from all the instruments."""

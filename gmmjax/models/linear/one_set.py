@@ -7,8 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from gmmjax.engine.algebra.linalg import pivot_tolerance
+from gmmjax.engine.algebra.streamed import Tall
 from gmmjax.engine.arrays import Array
 from gmmjax.engine.covariance.base import INDEFINITE, NO_TWO_WAY_WEIGHT, SINGULAR, LongRun, Spherical
+from gmmjax.engine.covariance.moment_rows import moment_rows
 from gmmjax.errors import EstimationError, Option
 
 EPS = float(np.finfo(float).eps)
@@ -43,9 +45,9 @@ class OneSet:
     """A set's rows in the coordinates of ``Standardized``, with orthonormal instruments."""
 
     #: ``[instruments controls]``, with ``z'z / n`` the identity.
-    z: np.ndarray
+    z: Tall
     #: ``[X controls y]``; the controls are orthogonal to every other column here and in ``z``.
-    w: np.ndarray
+    w: Tall
     n_controls: int
     nobs: int
     long_run: LongRun
@@ -60,11 +62,11 @@ class OneSet:
 
     @cached_property
     def zw(self) -> np.ndarray:
-        return self.z.T @ self.w / self.nobs
+        return np.asarray(self.z.T @ self.w) / self.nobs
 
     @cached_property
     def ww(self) -> np.ndarray:
-        return self.w.T @ self.w / self.nobs
+        return np.asarray(self.w.T @ self.w) / self.nobs
 
     def sigma2(self, theta: np.ndarray) -> float:
         v = np.append(-theta, 1)
@@ -75,7 +77,7 @@ class OneSet:
         if isinstance(self.long_run, Spherical):
             return float(self.long_run.scale) * self.sigma2(theta) * np.eye(self.z.shape[1])
         long_run = self.long_run if center is None else self.long_run.centred(center)
-        return np.asarray(long_run(self.z * (self.w @ np.append(-theta, 1))[:, None]))
+        return np.asarray(long_run(moment_rows(self.z, self.w @ np.append(-theta, 1))))
 
     def weighted(self, s: np.ndarray, floor: float = 0, zw: np.ndarray | None = None) -> Step:
         """Minimise g' s^-1 g.

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from gmmjax.engine.algebra.linalg import pivot_tolerance
+from gmmjax.engine.algebra.streamed import Tall
 from gmmjax.engine.arrays import Array
 from gmmjax.engine.linear.standardize import Columns
 from gmmjax.errors import InputError, counted, quoted
@@ -53,9 +54,10 @@ def without_redundant(
     return kept, names, tuple(notes)
 
 
-def independent_instruments(z: np.ndarray, names: Names) -> tuple[np.ndarray, str]:
+def independent_instruments(z: Tall, names: Names) -> tuple[np.ndarray, str]:
     """Which of the partialled instruments ``z`` the earlier ones do not span, and a note on the rest."""
-    mask = independent_columns(triangle_of(z), pivot_tolerance(z.dtype) ** 0.5)[0]
+    triangle = triangle_of(z)
+    mask = independent_columns(triangle, pivot_tolerance(triangle.dtype) ** 0.5)[0]
     lost = _where(names.moments, ~mask)
     return (
         mask,

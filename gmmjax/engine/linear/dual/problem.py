@@ -8,6 +8,7 @@ import numpy as np
 
 from gmmjax.choices.method import Method
 from gmmjax.engine.algebra import linalg
+from gmmjax.engine.algebra.streamed import Tall, in_memory
 from gmmjax.engine.arrays import Array, namespace
 from gmmjax.engine.covariance.base import LongRun
 from gmmjax.engine.linear.dual.rows import residual_basis, whitener, wide_covariance
@@ -44,8 +45,9 @@ class DualProblem(DualStatistics, LinearProblem):
         )
 
     @staticmethod
-    def _covariance_of(z: Array, w: Array, long_run: LongRun, n_params: int) -> MomentCovariance:
-        return wide_covariance(z, residual_basis(z, w[:, np.r_[:n_params, -1]], long_run.nobs), long_run)
+    def _covariance_of(z: Tall, w: Tall, long_run: LongRun, n_params: int) -> MomentCovariance:
+        z, w = in_memory(z), in_memory(w[:, np.r_[:n_params, -1]])
+        return wide_covariance(z, residual_basis(z, w, long_run.nobs), long_run)
 
     def fit(self, masks: Array, width: int, unroll: bool = False) -> SetFit:
         if self.method.is_k_class:
