@@ -14,6 +14,8 @@ from gmmjax.data.options import ReadOptions
 
 #: Beyond this, a float cannot tell neighbouring integers apart.
 LARGEST_EXACT = 2**53
+#: After a column of this many bytes, Arrow is asked to give back the memory that it has freed.
+_LONG_COLUMN = 2**19
 _PLAIN_NUMBER = r"^[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?$"
 
 
@@ -30,6 +32,8 @@ def as_frame(table: Table, options: ReadOptions) -> pd.DataFrame:
     for name in list(table.columns):
         series = _series(table.columns.pop(name), options.missing, name in options.text)
         columns[name] = series.set_axis(table.rows)
+        if series.nbytes >= _LONG_COLUMN:
+            pa.default_memory_pool().release_unused()
     return pd.DataFrame(columns, index=table.rows.rename("row"))
 
 

@@ -37,15 +37,20 @@ def read(file: files.OpenFile, options: ReadOptions) -> Table:
         limits.check_cells(n_rows, len(wanted))
         names = [name for name in wanted if name not in ranges]
         _check_expansion(source, names, limits.allowance(file.size_on_disk))
-        table = source.read(names, use_threads=False)
-        table.validate(full=True)
-        if names and len(table) != n_rows:
-            raise EOFError("rows are lacking")
         columns = {
-            clean_name(name): pa.chunked_array([ranges[name]]) if name in ranges else _plain(table[name])
+            clean_name(name): pa.chunked_array([ranges[name]]) if name in ranges else _column(source, name)
             for name in wanted
         }
     return Table(pd.RangeIndex(1, n_rows + 1), columns)
+
+
+def _column(source: "ParquetFile", name: str) -> pa.ChunkedArray:
+    """One at a time, since Arrow keeps the buffers of every column that it reads together."""
+    table = source.read([name], use_threads=False)
+    table.validate(full=True)
+    if len(table) != source.metadata.num_rows:
+        raise EOFError("rows are lacking")
+    return _plain(table[name])
 
 
 def _plain(values: pa.ChunkedArray) -> pa.ChunkedArray:

@@ -23,7 +23,7 @@ from gmmjax.models.inputs.columns import LARGEST_EXACT, NamedColumns, require_di
 MOST_DUMMIES = 5_000
 MOST_DUMMY_CELLS = 300_000_000
 #: formulaic holds a few copies of what it makes, so it gets the rows in pieces of about this many cells.
-_CELLS_AT_ONCE = 8_000_000
+_CELLS_AT_ONCE = 4_000_000
 
 
 class Encoded(NamedTuple):
@@ -47,11 +47,13 @@ class Encoder:
         self, factors: Mapping[str, Evaluated], keep: np.ndarray, levels: Mapping[str, pd.Index] | None = None
     ) -> None:
         self.factors, self.n = factors, int(keep.sum())
-        self._values = {name: f.values if keep.all() else f.values[keep] for name, f in factors.items()}
+        self._rows = None if keep.all() else np.flatnonzero(keep)
+        #: Categories on the kept rows, and numbers on all the rows, which spares a copy of them.
+        self._values = {name: factor.values for name, factor in factors.items()}
         self.levels = {}
         for name, factor in factors.items():
             if factor.categorical:
-                self._values[name] = _categories(name, self._values[name], (levels or {}).get(name))
+                self._values[name] = _categories(name, factor.values[keep], (levels or {}).get(name))
                 self.levels[name] = self._values[name].cat.categories
 
     def has_dummies(self, term: Term) -> bool:
@@ -109,7 +111,8 @@ class Encoder:
         ]
         context = {}
         for name in {factor.expr for term in terms for factor in variables(term)}:
-            part = self._values[name].iloc[rows].reset_index(drop=True)
+            kept = rows if self._rows is None or name in self.levels else self._rows[rows]
+            part = self._values[name].iloc[kept].reset_index(drop=True)
             part = dict(part.items()) if part.ndim == 2 else part
             context[name] = FactorValues(part, metadata=self.factors[name].metadata)
         frame = pd.DataFrame(index=range(len(range(self.n)[rows])))

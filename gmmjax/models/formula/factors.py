@@ -76,6 +76,7 @@ class Scope:
                 value, reads = expression.run(), expression.reads
             values, metadata = self._as_factor(factor.expr, value)
             missing = is_missing(values) if values.ndim == 1 else values.isna().any(axis=1).to_numpy()
+            missing = missing if missing.any() else np.broadcast_to(False, len(missing))  # takes no memory
             notes = tuple(dict.fromkeys(expression.notes))
             if metadata.kind is Factor.Kind.CATEGORICAL:
                 notes += label_notes(values.rename(factor.expr))
@@ -173,7 +174,7 @@ class Scope:
         if metadata.kind is Factor.Kind.UNKNOWN and labelled and not _holds_booleans(values):
             metadata = metadata.replace(kind=Factor.Kind.CATEGORICAL, spans_intercept=True)
         elif metadata.kind is not Factor.Kind.CATEGORICAL:
-            values = pd.Series(numbers(values.rename(text)))
+            values = pd.Series(numbers(values.rename(text)), copy=False)
         return values, metadata
 
 

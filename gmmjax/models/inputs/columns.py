@@ -94,6 +94,8 @@ def as_block(value: Any, role: str, prefix: str) -> NamedColumns:
 
 def numbers(series: pd.Series) -> np.ndarray:
     """A column as float64, or an error that points at the first cell that is not a number."""
+    if series.dtype == np.float64:
+        return series.to_numpy()  # without the copy that filling in NaN would make
     is_number = types.is_numeric_dtype(series.dtype) or series.dtype.kind == "b"
     if is_number and not types.is_complex_dtype(series.dtype):
         return series.to_numpy(dtype=float, na_value=np.nan)

@@ -75,7 +75,7 @@ def from_arrays(arrays: Mapping[str, Any], options: Mapping[str, Any]) -> Linear
         return _traced(blocks, extras)
     keep, extras, notes = _usable_rows(read.missing_cells(*blocks), extras, labels)
     if not keep.all():
-        blocks = [NamedColumns(np.asfortranarray(block.values[keep]), block.names) for block in blocks]
+        blocks = [NamedColumns(_on_rows(block.values, keep), block.names) for block in blocks]
     return _checked(blocks, _names(blocks), extras, labels, keep, notes)
 
 
@@ -108,6 +108,15 @@ def from_formula(text: str, data: Any, options: Mapping[str, Any], context: Mapp
         checked.source, regressors=design.regressors, instruments=design.instruments
     )
     return checked._replace(source=source)
+
+
+def _on_rows(values: Array, keep: np.ndarray) -> np.ndarray:
+    """The kept rows, moved together in place, since the block may fill much of the memory."""
+    n, width = int(keep.sum()), values.shape[1]
+    packed = np.ravel(values, "F")[: n * width].reshape((n, width), order="F")
+    for j in range(width):
+        packed[:, j] = values[keep, j]
+    return packed
 
 
 def _effects(extras: Mapping[str, Any]) -> list[Any]:
