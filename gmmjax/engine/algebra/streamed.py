@@ -66,6 +66,9 @@ class Streamed:
     def __matmul__(self, weights: Array) -> Any:
         return self._with(self.loadings @ np.asarray(weights))
 
+    def __rmatmul__(self, other: Array) -> Any:
+        return (self.T @ other.T).T
+
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
         whole = np.empty(self.shape, dtype, order="F")
         for rows in self.row_slices():

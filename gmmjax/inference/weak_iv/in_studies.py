@@ -85,16 +85,16 @@ def _linear(
     else:
         rows = model._standardized(problem.method)
         long_run = model._long_run(problem.method, rows)
-        rows = rows._replace(z=in_memory(rows.z), w=in_memory(rows.w))
         if model._left_out == "controls":
             rows = given_the_others(dual_rows(rows, problem.nobs), slopes, problem.nobs)
         # A finite-sample law is that of the restricted form.
         restricted |= long_run.law.is_finite
-        errors = rows.w if restricted else rows.w - rows.z @ slopes
+        z, w = in_memory(rows.z), in_memory(rows.w)
+        errors = w if restricted else w - z @ slopes
         if restricted:
             nobs = long_run.held_out_nobs(len(model._names.controls) + model._n_direct(mask.sum()))
             bound = (_critical(model, problem, mask, level) / nobs).astype(zw.dtype)
-        scores = errors[:, :, None] * (rows.z * mask)[:, None]
+        scores = errors[:, :, None] * (z * mask)[:, None]
         covariance = long_run(scores.reshape(len(scores), -1)).reshape(p + 1, k, p + 1, k) / long_run.scale
 
         def accepts(weights: Array) -> Array:

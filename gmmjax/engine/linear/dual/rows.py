@@ -5,6 +5,7 @@ from itertools import combinations_with_replacement
 import numpy as np
 
 from gmmjax.engine.algebra import linalg
+from gmmjax.engine.algebra.streamed import in_memory
 from gmmjax.engine.arrays import Array, Numeric, namespace
 from gmmjax.engine.covariance.base import LongRun
 from gmmjax.engine.linear.moment_covariance import MomentCovariance, RowCovariance, TensorCovariance
@@ -44,7 +45,8 @@ def residual_basis(z: Array, w: Array, nobs: Numeric) -> Array:
 
 def given_the_others(duals: Standardized, slopes: Array, nobs: Numeric) -> Standardized:
     """``w`` less its fit on the candidates outside a set, given its ``slopes`` on the set's duals."""
-    return duals._replace(w=residual_basis(duals.z, duals.w, nobs)[:, : duals.w.shape[1]] + duals.z @ slopes)
+    z, w = in_memory(duals.z), in_memory(duals.w)
+    return duals._replace(w=residual_basis(z, w, nobs)[:, : w.shape[1]] + z @ slopes)
 
 
 def wide_covariance(z: Array, w: Array, long_run: LongRun) -> MomentCovariance:
