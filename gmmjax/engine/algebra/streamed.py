@@ -87,11 +87,12 @@ class Streamed:
         return total.T
 
     def parts(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """Each stored block that has a share in these columns, with its loadings."""
+        """The part of each stored block that has a share in these columns, with its loadings."""
         ends = np.cumsum([block.shape[1] for block in self.stored])
         for block, loadings in zip(self.stored, np.split(self.loadings, ends[:-1]), strict=True):
-            if loadings.any():
-                yield block, loadings
+            if len(used := np.flatnonzero(loadings.any(1))):
+                span = slice(used[0], used[-1] + 1)
+                yield block[:, span], loadings[span]
 
     def _with(self, loadings: np.ndarray) -> "Streamed | np.ndarray":
         """A single column is small enough to make."""

@@ -39,7 +39,9 @@ class Serial(LongRun):
     def _sum_in_blocks(self, moments: StreamedMoments) -> Array:
         """A few columns at a time, since a kernel may reach back over every period."""
         periods = slice(None) if self.layout.periods is None else self.layout.periods
-        smoothed = (self._smoothed(self._by_period(block))[periods] for block in moments.column_blocks())
+        # An automatic bandwidth is a plain number here, so the lags beyond it can be skipped.
+        fixed = replace(self, cov=replace(self.cov, bandwidth=float(self.bandwidth)))
+        smoothed = (fixed._smoothed(self._by_period(block))[periods] for block in moments.column_blocks())
         total = np.hstack([moments.crossed(np.asarray(block)) for block in smoothed])
         return (total + total.T) / 2
 

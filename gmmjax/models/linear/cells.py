@@ -66,7 +66,9 @@ def condensed(
     rows = np.r_[as_they_are, np.repeat(_first_rows(cells)[large], width + 1)]
     present = np.r_[np.ones(len(as_they_are), int), copies.ravel()]
     varying = np.concatenate([varying[as_they_are], stand_ins.reshape(-1, width)])
-    x, z, controls = (np.asarray(block)[rows] * np.sqrt(present)[:, None] for block in columns[1:])
+    x, z, controls = (np.asarray(block)[rows] for block in columns[1:])
+    for block in (x, z, controls):
+        block *= np.sqrt(present)[:, None]
     return (
         Columns(varying[:, 0], x if by_regressors else varying[:, 1:], z, controls),
         replace(jax.tree.map(lambda codes: codes[rows], layout), present=present),
