@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -29,6 +29,8 @@ class Context:
     space: Space
     #: The moments that an earlier stage let through (k,); ``None`` for all.
     allowed: Array | None = None
+    #: On the host, fits masks (k, N) in whatever way is fastest.
+    fit_on_host: Callable[[Array], SetFit] | None = None
 
     @cached_property
     def full_mask(self) -> Array:
@@ -39,7 +41,8 @@ class Context:
     @cached_property
     def full(self) -> SetFit:
         """The fit on ``full_mask``."""
-        return take_sets(self.problem.fit(self.full_mask[:, None], self.problem.n_moments), 0)
+        fit = self.fit_on_host or partial(self.problem.fit, width=self.problem.n_moments)
+        return take_sets(fit(self.full_mask[:, None]), 0)
 
     @cached_property
     def narrowed(self) -> "Context":
@@ -104,12 +107,11 @@ class Criterion:
     @property
     def _scores_cheaply(self) -> bool:
         """Whether a score takes a few operations on the set's record, rather than algebra on its moments."""
-        return self._scores_in_numpy
+        return True
 
-    @property
-    def _scores_in_numpy(self) -> bool:
-        """Whether its rule keeps NumPy arrays in NumPy, so that a small search compiles nothing."""
-        return False
+    def _tells_moments_apart(self, some_fits: Callable[[], SetFit]) -> bool:
+        """Whether a score depends on which moments are where. It may need some fits to find out."""
+        return not self._scores_cheaply
 
     @property
     def _most_enumerated(self) -> float:
@@ -137,4 +139,5 @@ class Criterion:
         return self
 
     def _bind(self, context: Context) -> Rule:
+        """On the host the rule takes and gives NumPy arrays, so that a small search compiles nothing."""
         raise NotImplementedError

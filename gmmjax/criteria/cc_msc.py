@@ -40,10 +40,6 @@ class CCMSC(Criterion):
     def _after(self) -> Criterion:
         return {"bic": GMMBIC(), "aic": GMMAIC(), "hqic": GMMHQIC()}[self.penalty]
 
-    @property
-    def _scores_in_numpy(self) -> bool:
-        return CCIC(self.penalty)._scores_in_numpy
-
     def _ranking(self, context: Context) -> Criterion:
         context.linear(self.label)
         return CCIC(self.penalty)

@@ -4,15 +4,13 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-import jax.numpy as jnp
-
 from gmmjax.choices.method import Method
 from gmmjax.choices.sets import Sets
 from gmmjax.choices.validation import one_of
 from gmmjax.criteria.base import Context, Criterion, Rule
 from gmmjax.criteria.lookup import as_criterion
 from gmmjax.criteria.stock_yogo import TESTS, critical_value, stock_yogo
-from gmmjax.engine.arrays import Array
+from gmmjax.engine.arrays import Array, namespace
 from gmmjax.errors import InputError
 from gmmjax.models.base import Names
 
@@ -88,7 +86,10 @@ class StrengthPretest(Preceded):
         problem, p = context.problem, context.problem.n_params
         # An earlier stage may leave too few instruments for the table. NaN then counts as weak.
         table = [critical_value(k, p, self.test, self.tolerance) for k in range(problem.n_moments + 1)]
-        statistic, critical = context.full.cragg_donald, jnp.array(table)[context.full.size]
+        statistic, critical = (
+            context.full.cragg_donald,
+            namespace(context.full).array(table)[context.full.size],
+        )
         assert statistic is not None, "every linear model's record has it"
         weak = ~(statistic > critical)
         rule = self.criterion._bind(context)
@@ -128,10 +129,6 @@ class ValidThenRelevant(Criterion):
     @property
     def _after(self) -> Criterion:
         return self.validity
-
-    @property
-    def _scores_in_numpy(self) -> bool:
-        return self.relevance._scores_in_numpy
 
     def _for(self, names: Names, sample_sizes: Sequence[Any]) -> Criterion:
         return replace(

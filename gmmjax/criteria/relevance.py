@@ -20,8 +20,6 @@ from gmmjax.models.base import Names
 
 @dataclass(frozen=True)
 class _Relevance(Criterion):
-    _scores_in_numpy = True
-
     @property
     def _question(self) -> str:
         return "relevance"

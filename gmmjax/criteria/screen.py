@@ -53,10 +53,6 @@ class FirstStageScreen(Preceded):
     def _after(self) -> Criterion | None:
         return self.criterion._after and replace(self, criterion=self.criterion._after)
 
-    @property
-    def _scores_in_numpy(self) -> bool:
-        return self.criterion._scores_in_numpy
-
     def _ranking(self, context: Context) -> Criterion:
         return self.criterion._ranking(context)
 

@@ -41,8 +41,6 @@ class _BySampleSize:
 class Validity(Criterion):
     """Base of the validity criteria."""
 
-    _scores_in_numpy = True
-
     @property
     def _question(self) -> str:
         return "validity"
@@ -120,8 +118,6 @@ class MSC(_WithBonus):
 
     bonus: Callable[[Any, Any], Any]
     _user_functions = ("bonus",)
-
-    _scores_in_numpy, _scores_cheaply = False, True
 
     def __post_init__(self) -> None:
         if not callable(self.bonus):

@@ -20,8 +20,12 @@ SPARE = -1
 
 def round_count(count: int) -> int:
     """The next of 8, 12, 16, ... 64, 72, 80, ... 128, 144, ..."""
-    step = max(_SMALLEST_STEP, 2 ** (count - 1).bit_length() // (2 * _STEPS_IN_DOUBLING))
-    return max(_FEWEST, count + -count % step)
+    return max(_FEWEST, count + -count % (most_spares(count) + 1))
+
+
+def most_spares(count: int) -> int:
+    """The most that a model near this count needs, past the first 8."""
+    return max(_SMALLEST_STEP, 2 ** (count - 1).bit_length() // (2 * _STEPS_IN_DOUBLING)) - 1
 
 
 @dataclass(frozen=True)

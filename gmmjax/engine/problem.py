@@ -5,6 +5,7 @@ from typing import Protocol
 from gmmjax.choices.method import Method
 from gmmjax.engine.arrays import Array
 from gmmjax.engine.covariance.law import Law
+from gmmjax.engine.padding import Padding
 from gmmjax.engine.records import SetFit
 
 
@@ -13,6 +14,8 @@ class Problem(Protocol):
 
     ``theta`` is in the problem's own coordinates, and moments in its own scale. A linear model's controls,
     unless partialled out, are the last ``n_retained`` parameters and the last ``n_retained`` moments.
+
+    On the host the arrays are NumPy's, and so is what every method but ``fit`` returns.
     """
 
     @property
@@ -50,6 +53,10 @@ class Problem(Protocol):
         ``unroll`` allows a faster kernel that takes longer to compile.
         """
 
+    @property
+    def padded(self) -> tuple["Problem", Padding]:
+        """On the host: the problem with a round number of moments, where spares change no fit."""
+
     def second_try(self) -> "Problem | None":
         """The same problem with a slower optimiser added for the sets that fail, if there is one."""
 
@@ -76,3 +83,6 @@ class Problem(Protocol):
 
     def coefficients(self, theta: Array) -> Array:
         """Theta in the user's units and in the order of the model's ``param_names``."""
+
+    def coefficient_slopes(self) -> Array:
+        """The derivative of ``coefficients``, which is constant."""

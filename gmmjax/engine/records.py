@@ -1,6 +1,6 @@
 """The record that every engine gives for a set."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from enum import IntEnum
 from typing import Any
@@ -122,6 +122,10 @@ def map_sets(function: Callable[..., Array], fits: SetFit, *others: SetFit) -> S
 
 def take_sets(fits: SetFit, index: Array | int | slice) -> SetFit:
     return map_sets(lambda values: values[..., index], fits)
+
+
+def joined_sets(parts: Sequence[SetFit]) -> SetFit:
+    return map_sets(lambda *values: np.concatenate(values, axis=-1), *parts)
 
 
 def for_each_set(function: Callable[[SetFit], Array]) -> Callable[[SetFit], Array]:

@@ -11,9 +11,12 @@ from gmmjax.criteria.base import Context, Criterion
 from gmmjax.engine.records import SetFit, Status, take_sets
 from gmmjax.engine.runtime.tuning import Tuning
 from gmmjax.search.base import Finalists, Job, Search
-from gmmjax.search.exhaustive import in_numpy
+from gmmjax.search.exhaustive import in_steps, on_host
 from gmmjax.search.exhaustive.on_host import fits_every_set
-from gmmjax.search.exhaustive.planning import can_enumerate, seconds_compiled, seconds_in_numpy
+from gmmjax.search.exhaustive.planning import (
+    can_enumerate,
+    way_for,
+)
 from gmmjax.search.exhaustive.search import Exhaustive
 from gmmjax.search.local.search import Local
 from gmmjax.search.pruned.bounds.weight import Weight
@@ -84,15 +87,11 @@ def _enumerates(criterion: Criterion, context: Context) -> bool:
 def _as_if_enumerated(scorings: list[Scoring], job: Job) -> list[Finalists]:
     context = scorings[0].context
     space, problem = context.space, context.problem
-    if space.listed is None and not fits_every_set(space, problem):
-        compiled = seconds_compiled(space, problem)
-        uncompiled = seconds_in_numpy(space, problem) if all(one.in_numpy for one in scorings) else np.inf
-        if not job.by_size and (found := _by_pruning(scorings, job, min(compiled, uncompiled))):
+    if space.listed is None and not (job.by_size or fits_every_set(space, problem)):
+        seconds = way_for(space, problem, job.compute)[1].seconds(space.n_sets)
+        if found := _by_pruning(scorings, job, seconds):
             return found
-        # Whoever sets ``unroll`` has chosen a kernel.
-        if uncompiled < compiled and job.compute.unroll is None:
-            return [in_numpy.finalists(scorings, job)] * len(scorings)
-    return Exhaustive()._on_host([scoring.criterion for scoring in scorings], context, job)
+    return [on_host.finalists(scorings, job)] * len(scorings)
 
 
 def _by_pruning(scorings: list[Scoring], job: Job, seconds: float) -> list[Finalists] | None:
@@ -116,9 +115,7 @@ def _shortlisted(scoring: Scoring, fits: SetFit, top: int) -> SetFit:
     """The best sets overall and of each size, which are all that the notes on a large enumeration read."""
     if scoring.rule.eligible is not None:
         return fits
-    order = np.lexsort((fits.size, scoring.rule.scorer.scores(fits)))
-    of_each_size = np.unique(fits.size[order], return_index=True)[1]
-    return take_sets(fits, np.union1d(order[:top], order[of_each_size]))
+    return take_sets(fits, in_steps.leading(scoring.scores_of(fits), fits.size, top))
 
 
 def _no_set_fails(scoring: Scoring) -> bool:

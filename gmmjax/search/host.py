@@ -1,22 +1,20 @@
 """A selection on one data set."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from functools import partial
 
 import jax
 import numpy as np
 
+from gmmjax.choices.compute import Compute
 from gmmjax.criteria.base import Context, Criterion
-from gmmjax.engine.arrays import Array
-from gmmjax.engine.problem import Problem
-from gmmjax.engine.records import SetFit, take_sets
-from gmmjax.engine.runtime.devices import run_once
+from gmmjax.engine.records import take_sets
+from gmmjax.engine.runtime.devices import require_real_data
 from gmmjax.engine.runtime.tuning import quiet_blas
 from gmmjax.engine.subsets.space import Space
-from gmmjax.models.base import Model, Names
+from gmmjax.models.base import Model
 from gmmjax.search.base import Finalists, Job
-from gmmjax.search.fitting import fits_in_numpy
+from gmmjax.search.fitting import fit_masks
 from gmmjax.search.judge import Judged, judge
 from gmmjax.search.request import Request, by_pass
 from gmmjax.search.stages import Searched, run_stages
@@ -31,7 +29,7 @@ def search(model: Model, requests: Sequence[Request], job: Job) -> list[Searched
     found: dict[Request, Searched] = {}
     for alike in by_pass(requests):
         with quiet_blas(model.nobs):
-            context = Context(jax.device_get(model._problem(alike[0].method)), model._names, alike[0].space)
+            context = context_of(model, alike[0], job.compute)
         criteria, find = [request.criterion for request in alike], partial(alike[0].search._on_host, job=job)
         # A failed set is full of NaN, and its status says so.
         with np.errstate(all="ignore"):
@@ -39,14 +37,19 @@ def search(model: Model, requests: Sequence[Request], job: Job) -> list[Searched
     return [found[request] for request in requests]
 
 
+def context_of(model: Model, request: Request, compute: Compute) -> Context:
+    problem = model._problem(request.method)
+    require_real_data(problem)
+    problem = jax.device_get(problem)
+    fit = partial(fit_masks, problem, width=problem.n_moments, compute=compute)
+    return Context(problem, model._names, request.space, fit_on_host=fit)
+
+
 def _judged(criteria: Sequence[Criterion], context: Context, finalists: list[Finalists]) -> list[Searched]:
-    kernel = _Judge(tuple(criteria), context.names, context.space)
-    shared, fits = (context.problem, context.allowed), [own.fits for own in finalists]
-    if all(criterion._scores_in_numpy for criterion in criteria) and fits_in_numpy(context.problem):
-        verdicts = kernel(shared, fits)
-    else:
-        verdicts = run_once(kernel, shared, fits)
-    return [_tidied(own, judged, context.space) for own, judged in zip(finalists, verdicts, strict=True)]
+    return [
+        _tidied(own, judge(criterion._bind(context), context, own.fits), context.space)
+        for criterion, own in zip(criteria, finalists, strict=True)
+    ]
 
 
 def _tidied(finalists: Finalists, judged: Judged, space: Space) -> Searched:
@@ -57,15 +60,3 @@ def _tidied(finalists: Finalists, judged: Judged, space: Space) -> Searched:
     columns = {name: values[index] for name, values in judged.columns.items()}
     judged = Judged(judged.choice, judged.order[index], judged.scores[index], judged.eligible[index], columns)
     return Searched(finalists._replace(fits=take_sets(fits, index)), judged)
-
-
-@dataclass(frozen=True)
-class _Judge:
-    criteria: tuple[Criterion, ...]
-    names: Names
-    space: Space
-    fast_compile = True
-
-    def __call__(self, shared: tuple[Problem, Array | None], fits: list[SetFit]) -> list[Judged]:
-        context = Context(shared[0], self.names, self.space, shared[1])
-        return [judge(one._bind(context), context, own) for one, own in zip(self.criteria, fits, strict=True)]

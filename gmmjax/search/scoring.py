@@ -8,17 +8,15 @@ import numpy as np
 from gmmjax.choices.compute import Compute
 from gmmjax.criteria.base import Context, Criterion, Rule
 from gmmjax.engine.arrays import Array
-from gmmjax.engine.problem import Problem
-from gmmjax.engine.records import SetFit, map_sets, take_sets
-from gmmjax.engine.runtime.devices import run_once
-from gmmjax.engine.subsets.space import Space
-from gmmjax.models.base import Names
+from gmmjax.engine.records import SetFit, take_sets
 from gmmjax.search.base import Finalists
-from gmmjax.search.fitting import fit_masks, fits_in_numpy
+from gmmjax.search.costs import Load, fits_in_numpy
+from gmmjax.search.fitting import blocks_in_numpy, fit_masks
 
-#: Compiled kernels take a power of two of sets, at least this many, and widths that are multiples of this.
-_FEWEST_SETS = 64
+#: A compiled kernel takes widths that are multiples of this.
 _WIDTH_STEP = 16
+#: About so many sets are fitted by a search that does not fit them all.
+_TYPICAL_TOTAL = 2**13
 #: If the smallest sets are more than this, only the one that wins a tie is a finalist.
 _MOST_SMALLEST = 256
 
@@ -40,32 +38,35 @@ class Scoring:
     def rule(self) -> Rule:
         return self.criterion._bind(self.context)
 
-    @property
-    def in_numpy(self) -> bool:
-        """Whether sets are fitted and scored with nothing compiled."""
-        return self.criterion._scores_in_numpy and fits_in_numpy(self.context.problem)
+    @cached_property
+    def tells_moments_apart(self) -> bool:
+        return self.criterion._tells_moments_apart(lambda: self.fits(self.context.space.earliest[:, None]))
 
     def fits(self, masks: Array) -> SetFit:
         """The fits of ``masks`` (k, N)."""
-        problem, masks, count = self.context.problem, np.asarray(masks), masks.shape[1]
+        problem, space = self.context.problem, self.context.space
         width = min(-(-max(int(masks.sum(0).max()), 1) // _WIDTH_STEP) * _WIDTH_STEP, problem.n_moments)
-        if fits_in_numpy(problem):
-            return fit_masks(problem, masks, width, self.compute)
-        return take_sets(fit_masks(problem, _padded(masks), width, self.compute), np.arange(count))
+        load = Load.of_masks(masks, width)
+        if not fits_in_numpy(problem):
+            # All the calls of one search then share a kernel.
+            load = Load(min(space.n_sets, _TYPICAL_TOTAL), width, width)
+        return fit_masks(problem, masks, width, self.compute, load)
 
     def scores(self, masks: Array) -> np.ndarray:
         """Infinite for a set that fails, or whose size the space does not hold."""
         return np.where(self.context.space.holds_size(masks.sum(0)), self.scores_at_any_size(masks), np.inf)
 
     def scores_at_any_size(self, masks: Array) -> np.ndarray:
-        context, fits = self.context, self.fits(masks)
-        if self.criterion._scores_in_numpy:
-            with np.errstate(all="ignore"):
-                scores = self.rule.scorer.scores(fits)
-        else:
-            kernel = _Scores(self.criterion, context.names, context.space)
-            scores = run_once(kernel, context.problem, map_sets(_padded, fits))[: masks.shape[1]]
+        scores = self.scores_of(self.fits(masks))
         return np.where(scores < np.inf, scores, np.inf)
+
+    def scores_of(self, fits: SetFit) -> np.ndarray:
+        count = len(fits.size)
+        blocks = (
+            [slice(count)] if self.criterion._scores_cheaply else blocks_in_numpy(self.context.problem, count)
+        )
+        with np.errstate(all="ignore"):
+            return np.concatenate([self.rule.scorer.scores(take_sets(fits, block)) for block in blocks])
 
     def finalists(
         self, masks: list[np.ndarray], search: str, proven: bool = False, bound: float = -np.inf
@@ -76,21 +77,3 @@ class Scoring:
         sets = np.column_stack([*masks, space.earliest if smallest is None else smallest, space.union])
         sets = sets[:, space.holds_size(sets.sum(0))]
         return Finalists(self.fits(sets[:, space.distinct(sets)]), search, proven=proven, bound=bound)
-
-
-def _padded(values: Array) -> np.ndarray:
-    """Repeat the last set, so that few shapes are compiled."""
-    count = values.shape[-1]
-    return np.asarray(values)[
-        ..., np.minimum(np.arange(max(1 << (count - 1).bit_length(), _FEWEST_SETS)), count - 1)
-    ]
-
-
-@dataclass(frozen=True)
-class _Scores:
-    criterion: Criterion
-    names: Names
-    space: Space
-
-    def __call__(self, problem: Problem, fits: SetFit) -> Array:
-        return self.criterion._bind(Context(problem, self.names, self.space)).scorer.scores(fits)

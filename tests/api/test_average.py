@@ -45,13 +45,14 @@ def test_kappa_runs_from_equal_weights_to_selection_without_overflow():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("cov", ["homoskedastic", "robust"])
-def test_streamed_blocks_match_all_sets_at_once(cov):
+@pytest.mark.parametrize("unroll", [None, False], ids=["in NumPy", "compiled"])
+def test_streamed_blocks_match_all_sets_at_once(cov, unroll):
     data, k = plain.sample(12), 12
     sets = gj.Subsets(max_size=7)
     fits = gj.fit_sets(data.model(), sets, cov=cov).to_frame()
     weights = softmax(-(fits["j_stat"] - 2 * (fits["size"] - 1)) / 2)
     inclusion = weights @ np.array([np.isin(plain.named(range(k)), names) for names in fits["moments"]])
-    compute = gj.Compute(block_size=128)
+    compute = gj.Compute(block_size=128, unroll=unroll)
     averaged = gj.average(data.model(), gj.Exponential("gmm_aic"), sets, cov=cov, compute=compute)
     assert averaged.params["x1"] == pytest.approx(weights @ fits["x1"], rel=1e-10)
     np.testing.assert_allclose(averaged.inclusion, inclusion, rtol=1e-9)

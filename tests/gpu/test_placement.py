@@ -45,7 +45,7 @@ def planned(monkeypatch):
     ],
 )
 def test_a_search_takes_the_gpu_only_if_it_is_long_or_the_user_asks(planned, k, left_out, compute, backend):
-    model = linear(k, left_out=left_out)
+    model, compute = linear(k, left_out=left_out), compute | {"unroll": False}
     assert planned(gj.select, model, "gmm_bic", search="exhaustive", compute=compute)[0] == backend
 
 

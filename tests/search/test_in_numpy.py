@@ -15,6 +15,7 @@ from tests import plain
     [
         (1, 7, "two_step", "robust"),
         (2, 5, "liml", "homoskedastic"),
+        (1, 7, "iterated", "robust"),
         pytest.param(3, 6, "fuller", "cluster", marks=pytest.mark.slow),
         pytest.param(1, 6, "one_step", "robust", marks=pytest.mark.slow),
         pytest.param(2, 7, gj.TwoStep(cov_form="sandwich"), "hac", marks=pytest.mark.slow),

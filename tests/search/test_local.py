@@ -77,14 +77,6 @@ def test_it_serves_a_nonlinear_model():
     assert gj.select(model, "gmm_bic", search="local").selected == gj.select(model, "gmm_bic").selected
 
 
-def test_compiled_chains_visit_what_numpy_chains_visit(monkeypatch):
-    model, search = plain.sample(12).model(), gj.Local(chains=2, moves=6)
-    in_numpy = gj.select(model, "rmsc", cov="homoskedastic", search=search)
-    monkeypatch.setattr("gmmjax.search.local.search._COMPILE_FROM", 0)
-    compiled = gj.select(model, "rmsc", cov="homoskedastic", search=search)
-    assert list(compiled.ranking["moments"]) == list(in_numpy.ranking["moments"])
-
-
 def draw(key, k=8):
     noise = jax.random.normal(key, (150, k + 2))
     z, u, v = noise[:, :k], noise[:, k], noise[:, k + 1]

@@ -35,8 +35,11 @@ def assert_as_plain(data, candidates, sets=None, cov=HOMOSKEDASTIC, liml=False, 
     return found, fits
 
 
-def test_a_search_too_large_to_keep_whole():
-    found, _ = assert_as_plain(plain.sample(12, n=100), plain.subsets(12, 1))
+@pytest.mark.parametrize("unroll", [None, False], ids=["in NumPy", "compiled"])
+def test_a_search_too_large_to_keep_whole(unroll):
+    found, _ = assert_as_plain(
+        plain.sample(12, n=100), plain.subsets(12, 1), compute=gj.Compute(unroll=unroll)
+    )
     assert found["rmsc"].n_sets == 4095
 
 

@@ -4,6 +4,7 @@ python -m tests.study.job FOLDER DEVICES [ADDRESS PROCESS]
 """
 
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import jax
@@ -29,7 +30,11 @@ def search(compute):
     z, (v, e) = rng.normal(size=(200, 12)), rng.normal(size=(2, 200))
     x = z @ np.linspace(0, 0.3, 12) + v
     found = gj.select(
-        gj.LinearIV(x + v + e, x, z), "rmsc", cov="homoskedastic", search="exhaustive", compute=compute
+        gj.LinearIV(x + v + e, x, z),
+        "rmsc",
+        cov="homoskedastic",
+        search="exhaustive",
+        compute=replace(compute, unroll=False),
     )
     return {"selected": np.array(found.selected), "scores": found.ranking["score"].to_numpy()}
 

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
-import jax.numpy as jnp
+import numpy as np
 
 from gmmjax.choices.method import Method
 from gmmjax.choices.sets import Nested, Sets, Subsets
@@ -12,7 +12,7 @@ from gmmjax.choices.validation import name_tuple
 from gmmjax.criteria.base import Context, Criterion, Rule
 from gmmjax.criteria.focus.limit import LocalLimit, require_enough_valid
 from gmmjax.criteria.focus.target import Target
-from gmmjax.engine.arrays import Array
+from gmmjax.engine.arrays import Array, namespace
 from gmmjax.engine.records import SetFit
 from gmmjax.engine.subsets.shortlist import Scorer
 from gmmjax.engine.subsets.space import mask_of
@@ -48,6 +48,7 @@ class FMSC(Criterion):
     target: str | Callable[[Any], Any]
     valid: Any
     _user_functions = ("target",)
+    _scores_cheaply = False
 
     #: Whether Omega is taken at the valid estimate instead of the one on all moments.
     _omega_at_valid: ClassVar[bool] = False
@@ -78,24 +79,25 @@ class FMSC(Criterion):
 
     def _bind(self, context: Context) -> Rule:
         limit, gradient = self._limit(context)
+        xp = namespace(limit, gradient)
         valid = mask_of(context.names.positions(self.valid), context.problem.n_moments)
 
         def parts(fits: SetFit) -> dict[str, Array]:
             loadings = limit.loadings(fits.included, gradient[:, None])[:, 0]
             noise, variance = noise_and_variance(limit, loadings)
-            is_valid = (fits.included == valid[:, None]).all(0)
+            is_valid, where = (fits.included == valid[:, None]).all(0), namespace(loadings).where
             return {
-                "squared_bias": jnp.where(limit.usable, (limit.tau @ loadings) ** 2 - noise, jnp.nan),
-                "variance": jnp.where(is_valid, gradient @ limit.valid_variance @ gradient, variance),
+                "squared_bias": where(limit.usable, (limit.tau @ loadings) ** 2 - noise, np.nan),
+                "variance": where(is_valid, gradient @ limit.valid_variance @ gradient, variance),
             }
 
         facts = {
             "valid_status": limit.valid_status,
             "full_status": limit.full_status,
-            "target_slope": jnp.abs(gradient).max(),
+            "target_slope": xp.abs(gradient).max(),
         }
         # A target with no slope would score every set 0, so NaN fails them all instead.
-        offset = jnp.where(facts["target_slope"] > 0, 0, jnp.nan)
+        offset = xp.where(facts["target_slope"] > 0, 0, np.nan)
         scorer = Scorer(lambda fits: sum(parts(fits).values(), offset), irregular=True)
         return Rule(scorer, facts=facts, columns=parts)
 

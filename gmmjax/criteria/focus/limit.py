@@ -6,13 +6,12 @@ a'N / sqrt(n), its J is N'QN, and the estimate of tau is Psi N. See DiTraglia (2
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
 from gmmjax.choices.estimators import LIML, OneStep, TwoSLS
 from gmmjax.engine.algebra import linalg
-from gmmjax.engine.arrays import Array
+from gmmjax.engine.arrays import Array, each_row, namespace
 from gmmjax.engine.problem import Problem
 from gmmjax.engine.records import Status
 from gmmjax.engine.subsets.space import Positions, mask_of
@@ -42,18 +41,18 @@ class LocalLimit(NamedTuple):
     def of(cls, problem: Problem, valid: Positions, omega_at_valid: bool = False) -> "LocalLimit":
         k, efficient = problem.n_moments, not isinstance(problem.method.estimator, TwoSLS | OneStep | LIML)
         trusted = np.append(mask_of(valid, k), np.ones(problem.n_retained, bool))
-        first = jnp.asarray(problem.first_covariance())
-        both = np.column_stack([trusted, np.ones_like(trusted)])
-        thetas, statuses = jax.vmap(lambda mask: problem.minimize(first, mask), -1, -1)(both)
-        theta, valid_status = thetas[:, 0], statuses[0]
+        xp = namespace(problem)
+        first, both = xp.asarray(problem.first_covariance()), np.stack([trusted, np.ones_like(trusted)])
+        thetas, statuses = each_row(lambda mask: problem.minimize(first, mask), xp.asarray(both))
+        theta, valid_status = thetas[0], statuses[0]
         own = problem.covariance(theta)
-        omega = own if omega_at_valid else problem.covariance(thetas[:, 1])
+        omega = own if omega_at_valid else problem.covariance(thetas[1])
         if efficient:
             theta, status = problem.minimize(own, trusted, theta)
-            valid_status = jnp.where(valid_status == Status.OK, status, valid_status)
+            valid_status = xp.where(valid_status == Status.OK, status, valid_status)
         moments, jacobian = problem.linearize(theta)
 
-        weighting, column = omega if efficient else first, jnp.asarray(trusted)[:, None]
+        weighting, column = omega if efficient else first, xp.asarray(trusted)[:, None]
         own_influence = influence_of(own if efficient else first, jacobian, column)[..., 0]
         influence = influence_of(weighting, jacobian, column)[..., 0] if efficient else own_influence
         return cls(
@@ -61,8 +60,8 @@ class LocalLimit(NamedTuple):
             jacobian=jacobian,
             omega=omega,
             weighting=weighting,
-            psi=jnp.where(column, 0, jnp.eye(len(trusted), dtype=omega.dtype) + jacobian @ influence.T),
-            tau=jnp.where(trusted, 0, jnp.sqrt(problem.nobs) * moments),
+            psi=xp.where(column, 0, xp.eye(len(trusted), dtype=omega.dtype) + jacobian @ influence.T),
+            tau=xp.where(trusted, 0, xp.sqrt(problem.nobs) * moments),
             valid_variance=own_influence.T @ own @ own_influence,
             valid_status=valid_status,
             full_status=statuses[1],
@@ -92,7 +91,9 @@ class LocalLimit(NamedTuple):
         return inverse - linalg.inner(weighted, linalg.solve(information, weighted, floor=0.0).x)
 
     def _with_controls(self, masks: Array) -> Array:
-        return jnp.pad(masks, ((0, len(self.omega) - len(masks)), (0, 0)), constant_values=True)
+        return namespace(self, masks).pad(
+            masks, ((0, len(self.omega) - len(masks)), (0, 0)), constant_values=True
+        )
 
 
 def influence_of(weighting: Array, jacobian: Array, masks: Array) -> Array:
@@ -101,7 +102,7 @@ def influence_of(weighting: Array, jacobian: Array, masks: Array) -> Array:
     information = linalg.inner(jacobian[..., None], weighted)
     floor = float(jnp.finfo(information.dtype).eps) ** 0.9 * linalg.diagonal(information)
     solved, identified, _ = linalg.solve(information, weighted.swapaxes(0, 1), floor=floor)
-    return jnp.where(regular & identified, -solved.swapaxes(0, 1), jnp.nan)
+    return namespace(solved).where(regular & identified, -solved.swapaxes(0, 1), np.nan)
 
 
 def require_enough_valid(who: str, valid: Positions, names: Names, remedy: str) -> None:

@@ -7,10 +7,12 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from gmmjax.choices.user_code import explained
-from gmmjax.engine.arrays import Array
+from gmmjax.engine.arrays import Array, namespace
 from gmmjax.engine.problem import Problem
+from gmmjax.engine.runtime.devices import run_once
 from gmmjax.engine.runtime.kernel_cache import call_user
 from gmmjax.errors import InputError, unknown_name
 from gmmjax.models.base import Names
@@ -52,7 +54,15 @@ class Target:
 
     def gradient(self, names: Names, problem: Problem, theta: Array) -> Array:
         """In the problem's own coordinates."""
-        return jax.jacfwd(lambda theta: self.value(names, problem.coefficients(theta)))(theta)
+        coefficients, slopes = problem.coefficients(theta), problem.coefficient_slopes()
+        if isinstance(self.given, str):
+            return self.value(names, slopes)
+        kernel = _Gradient(self, Names((), names.params, names.controls, structure=names.structure))
+        return (
+            run_once(kernel, coefficients, slopes)
+            if namespace(coefficients) is np
+            else kernel(coefficients, slopes)
+        )
 
     def error(self, names: Names, params: Array, truth: Array | None) -> Array | None:
         """The estimate less the truth, given both without controls; ``None`` if that is not enough."""
@@ -70,3 +80,16 @@ class Target:
         )
         read = [*jaxpr.jaxpr.outvars, *(var for equation in jaxpr.eqns for var in equation.invars)]
         return not set(map(id, read)).isdisjoint(map(id, jaxpr.jaxpr.invars[:m]))
+
+
+@dataclass(frozen=True)
+class _Gradient:
+    target: Target
+    names: Names
+    fast_compile = True
+
+    def __call__(self, coefficients: Array, slopes: Array) -> Array:
+        def moved(step: Array) -> Array:
+            return self.target.value(self.names, coefficients + slopes @ step)
+
+        return jax.jacfwd(moved)(jnp.zeros(slopes.shape[1], slopes.dtype))

@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 
 from gmmjax.choices.estimators import LIML, OneStep, TwoSLS
@@ -15,7 +14,7 @@ from gmmjax.criteria.base import Context, Criterion, Rule
 from gmmjax.criteria.focus.limit import influence_of
 from gmmjax.criteria.focus.target import Target
 from gmmjax.engine.algebra import linalg
-from gmmjax.engine.arrays import Array
+from gmmjax.engine.arrays import Array, namespace
 from gmmjax.engine.records import SetFit, Status
 from gmmjax.engine.subsets.shortlist import Scorer
 from gmmjax.errors import InputError, quoted
@@ -55,6 +54,7 @@ class WorstCase(Criterion):
     target: str | Callable[[Any], Any]
     bounds: Any
     _user_functions = ("target",)
+    _scores_cheaply = False
 
     def __post_init__(self) -> None:
         Target(self.target)
@@ -89,23 +89,23 @@ class WorstCase(Criterion):
         return np.array([given.get(i, 0.0) for i in range(len(names.moments))])
 
     def _risks(self, context: Context, targets: Sequence[Target]) -> "Risks":
-        problem, names = context.problem, context.names
+        problem, names, xp = context.problem, context.names, namespace(context.problem)
         every = np.ones(problem.n_moments + problem.n_retained, bool)
-        weighting: Array = jnp.asarray(problem.first_covariance())
+        weighting: Array = xp.asarray(problem.first_covariance())
         theta, status = problem.minimize(weighting, every)
         omega = problem.covariance(theta)
         if not isinstance(problem.method.estimator, TwoSLS | OneStep | LIML):
             # S may be singular on all the moments, as with few clusters, and yet serve the smaller sets.
             efficient, outcome = problem.minimize(omega, every, theta)
-            theta, weighting = jnp.where(outcome == Status.OK, efficient, theta), omega
+            theta, weighting = xp.where(outcome == Status.OK, efficient, theta), omega
         return Risks(
             weighting=weighting,
             jacobian=problem.linearize(theta)[1],
             noise=omega / problem.nobs,
             shifts=problem.violation_effects() * self._each_bound(names).astype(omega.dtype),
-            gradients=jnp.stack([target.gradient(names, problem, theta) for target in targets], axis=1),
+            gradients=xp.stack([target.gradient(names, problem, theta) for target in targets], axis=1),
             # Collinear moments spoil only the sets that hold them all.
-            status=jnp.where(status == Status.SINGULAR, Status.OK, status),
+            status=xp.where(status == Status.SINGULAR, Status.OK, status),
         )
 
     def _bind(self, context: Context) -> Rule:
@@ -118,9 +118,9 @@ class WorstCase(Criterion):
         def score(fits: SetFit) -> Array:
             bias, variance = parts(fits).values()
             # A flat target would score every set 0.
-            return jnp.where(variance > 0, bias**2 + variance, jnp.nan)
+            return namespace(variance).where(variance > 0, bias**2 + variance, np.nan)
 
-        facts = {"full_status": risks.status, "target_slope": jnp.abs(risks.gradients).max()}
+        facts = {"full_status": risks.status, "target_slope": namespace(risks).abs(risks.gradients).max()}
         return Rule(Scorer(score, irregular=True), facts=facts, columns=parts)
 
 
@@ -139,12 +139,13 @@ class Risks(NamedTuple):
 
     def of(self, masks: Array) -> tuple[Array, Array]:
         """The worst-case bias and the variance (T, N) of the sets in ``masks`` (k, N); NaN if singular."""
-        masks = jnp.pad(masks, ((0, len(self.noise) - len(masks)), (0, 0)), constant_values=True)
+        xp = namespace(self, masks)
+        masks = xp.pad(masks, ((0, len(self.noise) - len(masks)), (0, 0)), constant_values=True)
         influence = influence_of(self.weighting, self.jacobian, masks)
         loadings = linalg.inner(influence.swapaxes(0, 1), self.gradients[..., None])
-        loadings = jnp.where(self.status == Status.OK, loadings, jnp.nan)
-        bias = jnp.abs(jnp.tensordot(self.shifts, loadings, (0, 0))).sum(0)
-        return bias, (loadings * jnp.tensordot(self.noise, loadings, 1)).sum(0)
+        loadings = xp.where(self.status == Status.OK, loadings, np.nan)
+        bias = xp.abs(xp.tensordot(self.shifts, loadings, (0, 0))).sum(0)
+        return bias, (loadings * xp.tensordot(self.noise, loadings, 1)).sum(0)
 
 
 def _checked(bounds: Any) -> float | tuple[tuple[str, float], ...]:

@@ -5,12 +5,11 @@ A control's coefficient is that of OLS on the residual, less ``S_wz S_zz^-1 g`` 
 sum of ``v v' (x) S_zz^-1 g``, whose size does not depend on the number of controls.
 """
 
-import jax.numpy as jnp
 import numpy as np
 
 from gmmjax.choices.estimators import TwoStep
 from gmmjax.engine.algebra import linalg
-from gmmjax.engine.arrays import Array
+from gmmjax.engine.arrays import Array, namespace
 from gmmjax.engine.covariance.base import LongRun
 from gmmjax.engine.linear.members import Members
 from gmmjax.engine.linear.standardize import Standardized
@@ -25,14 +24,14 @@ def moves_controls(problem: LinearProblem) -> bool:
 
 def with_control_terms(problem: LinearProblem, width: int, fits: SetFit) -> Array:
     """``params``, and below them the terms whose averages ``all_averaged`` needs."""
-    members, k = Members.of(fits.included, width, 0), problem.n_moments
+    xp, members, k = namespace(fits), Members.of(fits.included, width, 0), problem.n_moments
     first = linalg.regress(members.project(problem.zz, problem.zw, 0.0)).coef
     solved = members.solve(problem.covariance(first), problem.zw, 0.0)
     multipliers = (solved * linalg.residual_weights(_own_units(problem, fits.params.T).T)).sum(1)
     if members.positions is not None:
-        multipliers = jnp.where(members.positions == jnp.arange(k)[:, None, None], multipliers, 0).sum(1)
+        multipliers = xp.where(members.positions == xp.arange(k)[:, None, None], multipliers, 0).sum(1)
     v = linalg.residual_weights(first)
-    return jnp.concatenate(
+    return xp.concatenate(
         [fits.params, (v[:, None, None] * v[:, None] * multipliers).reshape(-1, v.shape[1])]
     )
 

@@ -32,6 +32,14 @@ class WeightedSums(NamedTuple):
         zero = jnp.zeros(())
         return cls(zero + jnp.inf, zero, zero, jnp.zeros(n_values), jnp.zeros(n_moments))
 
+    @classmethod
+    def on_host(cls, scores: np.ndarray, values: Array, included: Array, kappa: float) -> "WeightedSums":
+        """Of sets with these scores (N,), values (d, N) and masks (k, N)."""
+        scores = np.where(np.isfinite(scores), scores, np.inf)
+        weights = relative_weights(scores, scores.min(), kappa)
+        weighted = np.where(weights > 0, values, 0) @ weights
+        return cls(scores.min(), weights.sum(), weights @ weights, weighted, included @ weights)
+
     def against(self, best: Array, kappa: Array | float) -> "WeightedSums":
         """The same sums, relative to a score that is no higher."""
         factor = relative_weights(self.best, best, kappa)

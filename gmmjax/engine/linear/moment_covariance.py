@@ -11,7 +11,7 @@ from gmmjax.engine.covariance.base import LongRun
 from gmmjax.engine.covariance.moment_rows import moment_rows
 from gmmjax.engine.padding import Padding
 
-#: On the host a tensor of so few entries is always kept, since it lets a search run without compiling.
+#: On the host a tensor of so few entries is always kept, since a search is far faster with it.
 _SMALL_TENSOR = 2**16
 
 
@@ -50,6 +50,8 @@ class RowCovariance:
     long_run: LongRun
 
     def __call__(self, v: Array) -> Array:
+        if v.ndim > 1 and namespace(self, v) is np:
+            return np.stack([self(one) for one in np.moveaxis(np.asarray(v), -1, 0)], axis=-1)
         if v.ndim > 1:
             return jax.vmap(self, in_axes=-1, out_axes=-1)(v)
         return self.long_run(self.z * (self.w @ v)[:, None])

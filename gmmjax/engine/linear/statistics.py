@@ -1,6 +1,7 @@
 """A linear model's statistics, and the per-set record that the sweep and the weighted engine share."""
 
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Self
 
 import jax
@@ -11,6 +12,7 @@ from gmmjax.engine.algebra import linalg
 from gmmjax.engine.arrays import Array, Numeric, namespace
 from gmmjax.engine.covariance.law import Law
 from gmmjax.engine.linear.moment_covariance import MomentCovariance
+from gmmjax.engine.padding import Padding
 from gmmjax.engine.records import SetFit, Status, first_failure
 
 
@@ -52,6 +54,32 @@ class LinearStatistics:
 
     def coefficients(self, theta: Array) -> Array:
         return self.to_coefficients[:, :-1] @ theta + self.to_coefficients[:, -1]
+
+    def coefficient_slopes(self) -> Array:
+        return self.to_coefficients[:, :-1]
+
+    @cached_property
+    def padded(self) -> tuple[Self, Padding]:
+        padding = Padding.rounding(self.n_moments) if self.takes_spares else Padding.none(self.n_moments)
+        return self.with_spares(padding) if self.takes_spares else self, padding
+
+    @property
+    def takes_spares(self) -> bool:
+        return True
+
+    def with_spares(self, padding: Padding) -> Self:
+        """On the host: the same statistics, with the moments as ``padding`` has them."""
+        whole = padding.followed_by(self.n_retained)
+        return replace(
+            self,
+            zz=whole.added(self.zz, 0, 1),
+            zw=whole.added(self.zw, 0),
+            first=None if self.first is None else whole.added(self.first, 0, 1),
+            s=self.s and self.s.padded(whole),
+            s_other_centring=self.s_other_centring and self.s_other_centring.padded(whole),
+            to_instruments=padding.added(whole.added(self.to_instruments, 0), 1),
+            law=self.law.tabulated(len(padding)),
+        )
 
     def violation_effects(self) -> Array:
         return self.zz @ self.to_instruments / self.y_scale

@@ -11,7 +11,7 @@ import numpy as np
 from jax import lax
 
 from gmmjax.engine.algebra import linalg
-from gmmjax.engine.arrays import Array, Numeric, namespace
+from gmmjax.engine.arrays import Array, Numeric, namespace, while_loop
 from gmmjax.engine.linear.cue import continuously_updated
 from gmmjax.engine.linear.members import Members, Tiles
 from gmmjax.engine.linear.moment_covariance import TensorCovariance
@@ -68,19 +68,17 @@ class BlockSteps:
 
     def iterated(self, max_steps: int) -> BlockStep:
         theta = self.first.fit.coef
-        tolerance = float(jnp.finfo(theta.dtype).eps) ** 0.55
+        xp, tolerance = namespace(theta), float(jnp.finfo(theta.dtype).eps) ** 0.55
 
         def update(carry: tuple[Array, Array, int]) -> tuple[Array, Array, int]:
             theta, moving, steps = carry
             estimate = self._efficient(theta).fit
-            errors = jnp.sqrt(linalg.diagonal(estimate.inverse) / self.problem.nobs)
-            moved = (jnp.abs(estimate.coef - theta) / errors).max(0) > tolerance
-            return jnp.where(moving, estimate.coef, theta), moving & moved, steps + 1
+            errors = xp.sqrt(linalg.diagonal(estimate.inverse) / self.problem.nobs)
+            moved = (xp.abs(estimate.coef - theta) / errors).max(0) > tolerance
+            return xp.where(moving, estimate.coef, theta), moving & moved, steps + 1
 
-        start: tuple[Array, Array, int] = (theta, jnp.ones(theta.shape[1], bool), 1)
-        theta, moving, _ = lax.while_loop(
-            lambda carry: carry[1].any() & (carry[2] < max_steps), update, start
-        )
+        start: tuple[Array, Array, int] = (theta, xp.ones(theta.shape[1], bool), 1)
+        theta, moving, _ = while_loop(lambda carry: carry[1].any() & (carry[2] < max_steps), update, start)
         return self._efficient(theta)._replace(convergence=first_failure((~moving, Status.MAX_STEPS)))
 
     def continuously_updated(self) -> BlockStep:

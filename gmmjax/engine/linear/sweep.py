@@ -73,7 +73,8 @@ class SweepPlan:
         fitting = (
             plan
             for plan in plans
-            if 2 ** (len(space.units) - plan.n_outer) <= most_sets
+            if plan.n_outer >= space.skippable
+            and 2 ** (len(space.units) - plan.n_outer) <= most_sets
             and plan.block_bytes(problem) <= tuning.block_bytes
         )
         return next(fitting, plans[-1])
@@ -123,9 +124,12 @@ class SweepPlan:
 
         if self.n_blocks == 1 and isinstance(share.n_parts, int):
             return visit(0, state)
-        return lax.fori_loop(*share.of(self.n_blocks), visit, state)
+        # The blocks that take none of the spares are the last.
+        count = self.n_blocks >> share.skipped
+        first, last = (self.n_blocks - count + block for block in share.of(count))
+        return lax.fori_loop(first, last, visit, state)
 
-    def masks(self, tiles: Array) -> Array:
+    def masks(self, tiles: Array, skipped: int = 0) -> Array:
         numbers = (tiles[:, None] * 2**self.n_fused + np.arange(2**self.n_fused)).ravel()
         numbers = namespace(tiles).minimum(numbers, 2 ** len(self.space.units) - 1)
         return self.space.masks_of_bits(numbers)

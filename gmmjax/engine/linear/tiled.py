@@ -77,21 +77,20 @@ class TiledPlan(SizePlan):
         by_size = _BySize.of(self.common)
         for segment in self.segments:
 
-            def visit(block: Array, state: State, segment: Segment = segment) -> State:
-                places = segment.start + block * segment.lanes + jnp.arange(segment.lanes)
-                bits = by_size.bits(jnp.minimum(places, segment.stop - 1), segment)
+            def visit(places: Array, real: Array, state: State, segment: Segment = segment) -> State:
+                bits = by_size.bits(places, segment, share.skipped)
                 common = self.common.masks_of_bits(bits)
                 fits = cast(LinearProblem, problem).fit_tiled(common, segment.width, np.asarray(choices))
                 numbers = (leaves[:, None] + bits * len(leaves)).ravel()
-                real = jnp.tile(places < segment.stop, len(leaves))
+                real = jnp.tile(real, len(leaves))
                 if allowed is not None:
                     real &= (allowed[:, None] | ~fits.included).all(0)
                 return step(state, SetBlock(numbers, jnp.where(real, fits.size, 0), [(0, fits)]))
 
-            state = lax.fori_loop(*share.of(segment.n_blocks), visit, state)
+            state = segment.fold(self.common, share, visit, state)
         return state
 
-    def masks(self, tiles: Array) -> Array:
+    def masks(self, tiles: Array, skipped: int = 0) -> Array:
         return self.space.masks_of_bits(namespace(tiles).minimum(tiles, 2 ** len(self.space.units) - 1))
 
 
@@ -103,7 +102,10 @@ class _BySize(NamedTuple):
 
     high: np.ndarray
     low: np.ndarray
-    #: A row for each run: its first place, its starts in ``high`` and ``low``, and its length in ``low``.
+    #: The size of each run's sets.
+    sizes: np.ndarray
+    #: For each number of units skipped and each run: its first place, its starts in ``high`` and ``low``,
+    #: and its length in ``low``.
     runs: np.ndarray
 
     @classmethod
@@ -114,17 +116,20 @@ class _BySize(NamedTuple):
             sizes = (1 - (np.arange(2 ** len(part))[:, None] >> np.arange(len(part)) & 1)) @ part
             tables.append(np.argsort(sizes, kind="stable").astype(np.int32))
             groups.append(zip(*np.unique(np.sort(sizes), return_index=True, return_counts=True), strict=True))
-        runs, place = [], 0
-        for (_, high, n_high), (_, low, n_low) in sorted(
-            product(*groups), key=lambda two: two[0][0] + two[1][0]
-        ):
-            runs.append((place, high, low, n_low))
-            place += n_high * n_low
-        return cls(tables[0] << half, tables[1], np.array(runs, np.int32))
+        pairs = sorted(product(*groups), key=lambda two: two[0][0] + two[1][0])
+        (size, high, n_high), (more, low, n_low) = np.array(pairs).transpose(1, 2, 0)
+        runs = []
+        for skipped in range(space.skippable + 1):
+            # Within a size, the choices that take no spare have the highest numbers, and so stand last.
+            wanted = np.r_[0, np.cumsum(tables[0] >= len(tables[0]) - (len(tables[0]) >> skipped))]
+            count = wanted[high + n_high] - wanted[high]
+            runs.append(np.c_[np.cumsum(count * n_low) - count * n_low, high + n_high - count, low, n_low])
+        return cls(tables[0] << half, tables[1], len(space.keep) + size + more, np.array(runs, np.int32))
 
-    def bits(self, places: Array, segment: Segment) -> Array:
+    def bits(self, places: Array, segment: Segment, skipped: Array | int) -> Array:
         """The numbers of the sets at these places, which all lie in the segment."""
-        runs = self.runs[(segment.start <= self.runs[:, 0]) & (self.runs[:, 0] < segment.stop)]
+        inside = (segment.narrower < self.sizes) & (self.sizes <= segment.width)
+        runs = namespace(skipped).asarray(self.runs[:, inside])[skipped]
         places = places.astype(jnp.int32)
         run = lax.optimization_barrier((places >= runs[1:, :1]).sum(0, dtype=jnp.int32))
         first, high, low, n_low = (jnp.asarray(values)[run] for values in runs.T)

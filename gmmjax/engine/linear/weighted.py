@@ -14,7 +14,7 @@ from gmmjax.engine.covariance.base import LongRun
 from gmmjax.engine.estimators import Backend, run_estimator
 from gmmjax.engine.linear.dual.steps import DualSteps
 from gmmjax.engine.linear.members import Members
-from gmmjax.engine.linear.moment_covariance import MomentCovariance, RowCovariance, moment_covariance
+from gmmjax.engine.linear.moment_covariance import MomentCovariance, moment_covariance
 from gmmjax.engine.linear.standardize import Standardized, with_controls
 from gmmjax.engine.linear.statistics import LinearStatistics
 from gmmjax.engine.linear.steps import BlockSteps
@@ -75,7 +75,7 @@ class LinearProblem(LinearStatistics):
     @property
     def runs_in_numpy(self) -> bool:
         """Whether ``fit`` on NumPy masks needs nothing of JAX."""
-        return namespace(self.zz) is np and not self.iterative and not isinstance(self.s, RowCovariance)
+        return namespace(self.zz) is np and not (self.iterative and self.method.updates_continuously)
 
     def second_try(self) -> None:
         return None

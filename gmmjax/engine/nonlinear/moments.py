@@ -10,10 +10,13 @@ import numpy as np
 
 from gmmjax.engine.arrays import Array, namespace
 from gmmjax.engine.covariance.base import LongRun, Spherical
+from gmmjax.engine.padding import Padding
 
 #: The most floats in the table of instrument products. A larger one would not stay in a cache.
 _LARGEST_TABLE = 2**22
 _SMALL = 2**20
+#: With more entries in the instruments, spare ones cost about as much as compiling again.
+_MOST_PADDED = 2**23
 
 
 @jax.tree_util.register_dataclass
@@ -41,6 +44,15 @@ class Moments:
         if self.instruments is None or self.instruments.size * self.instruments.shape[1] > 2 * _LARGEST_TABLE:
             return self
         return replace(self, products=_pair_products(self.instruments))
+
+    def padded(self) -> tuple["Moments", Padding]:
+        """On the host: with a round number of instruments. Without any, the function fixes the moments."""
+        if self.instruments is None or self.instruments.size > _MOST_PADDED:
+            return self, Padding.none(self.count)
+        q = self.instruments.shape[1]
+        moments = replace(self, instruments=Padding.rounding(q).added(self.instruments, 1), products=None)
+        moments = moments if self.products is None else moments.with_products()
+        return moments, Padding.rounding(q, copies=self.n_outputs)
 
     @property
     def count(self) -> int:

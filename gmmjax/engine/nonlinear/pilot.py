@@ -1,5 +1,6 @@
 """The one-step fit on all the moments. Every set starts there, and takes its scale from there."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -12,6 +13,7 @@ from gmmjax.engine.algebra.whitening import squared_norm, times, whitener
 from gmmjax.engine.arrays import Array
 from gmmjax.engine.nonlinear.moments import Moments
 from gmmjax.engine.records import Status
+from gmmjax.engine.runtime.devices import run_once
 from gmmjax.engine.runtime.lanes import lane, select
 from gmmjax.engine.solvers.levenberg import Bounds, Iterate, Minimum, Objective, levenberg_marquardt
 
@@ -33,6 +35,16 @@ class PilotFit(NamedTuple):
     moment_scale: Array
     #: The size (p,) of each parameter's standard error, times sqrt(n).
     unit: Array
+
+    def along_moments(self, change: Callable[..., Array]) -> "PilotFit":
+        """``change(values, *axes)`` on every array that runs over the moments."""
+        return self._replace(
+            point=self.point._replace(table=change(self.point.table, 0)),
+            starts=self.starts._replace(table=change(self.starts.table, 0)),
+            curvature=change(self.curvature, 0),
+            yardstick=change(self.yardstick, 0, 1),
+            moment_scale=change(self.moment_scale, 0),
+        )
 
 
 def is_minimum(status: Array) -> Array:
@@ -66,6 +78,11 @@ class FindPilot:
             moment_scale=jnp.where(reached.any(), _moment_scale(moments, best.point), 0),
             unit=jnp.where((unit > 0) & (unit < jnp.inf), unit, 1),
         )
+
+
+def pilot_on_host(moments: Moments, bounds: Bounds | None, starts: Array) -> PilotFit:
+    padded, padding = moments.padded()
+    return run_once(FindPilot(padded.is_small), (padded, bounds, starts)).along_moments(padding.removed)
 
 
 def _moment_scale(moments: Moments, point: Iterate) -> Array:

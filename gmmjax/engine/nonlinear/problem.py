@@ -1,7 +1,8 @@
 """The nonlinear engine: GMM by autodiff on a block of sets, each with its own first step and weight."""
 
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,13 +10,15 @@ import jax.numpy as jnp
 from gmmjax.choices.method import Method
 from gmmjax.engine.algebra import linalg
 from gmmjax.engine.algebra.whitening import LeastSquares, inner, least_squares, squared_norm, times
-from gmmjax.engine.arrays import Array
+from gmmjax.engine.arrays import Array, is_traced, namespace
 from gmmjax.engine.covariance.law import Law
 from gmmjax.engine.estimators import run_estimator
 from gmmjax.engine.nonlinear.pilot import is_minimum
 from gmmjax.engine.nonlinear.steps import Round, Steps
+from gmmjax.engine.padding import Padding
 from gmmjax.engine.records import SetFit, Status
-from gmmjax.engine.runtime.lanes import map_active, n_parts, select, spread
+from gmmjax.engine.runtime.devices import run_once
+from gmmjax.engine.runtime.lanes import lane, map_active, n_parts, select, spread
 from gmmjax.engine.solvers.levenberg import Iterate, Minimum, Objective
 
 
@@ -50,7 +53,7 @@ class NonlinearProblem:
 
     @property
     def bandwidth(self) -> Array:
-        return jnp.asarray(self.steps.long_run.bandwidth, self.nobs.dtype)
+        return namespace(self).asarray(self.steps.long_run.bandwidth, self.nobs.dtype)
 
     @property
     def n_params(self) -> int:
@@ -59,6 +62,13 @@ class NonlinearProblem:
     @property
     def n_moments(self) -> int:
         return self.steps.moments.count
+
+    @cached_property
+    def padded(self) -> tuple["NonlinearProblem", Padding]:
+        moments, padding = self.steps.moments.padded()
+        pilot, first = self.steps.pilot.along_moments(padding.added), padding.added(self.steps.first, 0, 1)
+        steps = replace(self.steps, moments=moments, pilot=pilot, first=first)
+        return replace(self, steps=steps, law=self.law.tabulated(len(padding))), padding
 
     def second_try(self) -> "NonlinearProblem | None":
         return None if self.steps.persistent else replace(self, steps=replace(self.steps, persistent=True))
@@ -71,13 +81,18 @@ class NonlinearProblem:
         return 8 * (moments.n_rows * floats // n_parts() + k * (k + columns))
 
     def linearize(self, theta: Array) -> tuple[Array, Array]:
+        if not is_traced(self, theta):
+            mean, jacobian = (self.padded[1].removed(part, 0) for part in self._compiled("linearize", theta))
+            return mean, jacobian
         table = self.steps.moments.table(theta)
         return table[:, -1], table[:, :-1]
 
     def violation_effects(self) -> Array:
-        return jnp.eye(self.n_moments, dtype=self.nobs.dtype)
+        return namespace(self).eye(self.n_moments, dtype=self.nobs.dtype)
 
     def covariance(self, theta: Array, center: bool | None = None) -> Array:
+        if not is_traced(self, theta):
+            return self.padded[1].removed(self._compiled("covariance", theta, center=center), 0, 1)
         if theta.ndim > 1:
             return jax.vmap(lambda theta: self.covariance(theta, center), -1, -1)(theta)
         long_run = self.steps.long_run
@@ -89,7 +104,14 @@ class NonlinearProblem:
     def coefficients(self, theta: Array) -> Array:
         return theta
 
+    def coefficient_slopes(self) -> Array:
+        return namespace(self).eye(self.n_params, dtype=self.nobs.dtype)
+
     def minimize(self, covariance: Array, mask: Array, start: Array | None = None) -> tuple[Array, Array]:
+        if not is_traced(self, covariance, mask, start):
+            padding = self.padded[1]
+            start = self.steps.pilot.point.theta if start is None else start
+            return self._compiled("minimize", padding.added(covariance, 0, 1), padding.added(mask, 0), start)
         steps, masks = self.steps, jnp.asarray(mask)[:, None]
         warm = steps.pilot.point if start is None else Iterate(start, steps.moments.table(start))
         weight, status = steps.weight(jnp.asarray(covariance)[..., None], masks, efficient=False)
@@ -119,6 +141,19 @@ class NonlinearProblem:
             _j_chi2=self.law.chi2_scale(j_stat, size - self.n_params) if self.law.is_finite else None,
         )
 
+    def solve_one(self, mask: Array) -> Solved:
+        """The fit of one set (k,), with no axis for lanes."""
+        if not is_traced(self, mask):
+            return self._compiled("solve_one", self.padded[1].added(mask, 0))
+        return lane(self.solve(mask[:, None]), 0)
+
+    def _compiled(self, method: str, *arrays: Array, **options: bool | None) -> Any:
+        """Call a method of the padded problem as a kernel. Step by step, JAX would be far slower."""
+        problem = self.padded[0]
+        return run_once(
+            _Call(method, tuple(options.items()), problem.steps.moments.is_small), problem, arrays
+        )
+
     def solve(self, masks: Array) -> Solved:
         estimate, variance, efficient = run_estimator(self.method.estimator, _Backend(self.steps, masks))
         found, cov = estimate.found, variance / self.nobs
@@ -136,6 +171,16 @@ class NonlinearProblem:
             status=_checked(found.status, ranked, cov),
             j_status=jnp.where(has_j, jnp.int32(Status.OK), efficient.found.status),
         )
+
+
+@dataclass(frozen=True)
+class _Call:
+    method: str
+    options: tuple[tuple[str, bool | None], ...]
+    fast_compile: bool
+
+    def __call__(self, problem: NonlinearProblem, arrays: tuple[Array, ...]) -> Any:
+        return getattr(problem, self.method)(*arrays, **dict(self.options))
 
 
 @dataclass(frozen=True)

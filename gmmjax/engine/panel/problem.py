@@ -1,6 +1,7 @@
 """The engine for panels: a block of sets, each with its own first step and weight."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Self
 
 import jax
@@ -14,12 +15,13 @@ from gmmjax.engine.covariance.base import LongRun
 from gmmjax.engine.covariance.law import Law
 from gmmjax.engine.estimators import run_estimator
 from gmmjax.engine.linear.cue import continuously_updated
+from gmmjax.engine.padding import Padding
 from gmmjax.engine.panel.sample import PanelSample
 from gmmjax.engine.panel.steps import PanelSteps, residual_weights
 from gmmjax.engine.panel.unit_covariance import (
+    FromPairs,
     FromUnits,
     Spherical,
-    UnitCovariance,
     for_many_sets,
     rank_limit,
 )
@@ -36,7 +38,7 @@ class PanelProblem:
     first: Array
     zw: Array
     ww: Array
-    s: UnitCovariance
+    s: Spherical | FromUnits | FromPairs
     #: As in ``PanelSample``.
     to_coefficients: Array
     y_scale: Array
@@ -79,6 +81,13 @@ class PanelProblem:
     def iterative(self) -> bool:
         return self.method.iterates
 
+    @cached_property
+    def padded(self) -> tuple[Self, Padding]:
+        padding = Padding.rounding(self.n_moments)
+        whole = padding.followed_by(self.n_retained)
+        first, zw, s = whole.added(self.first, 0, 1), whole.added(self.zw, 0), self.s.padded(whole)
+        return replace(self, first=first, zw=zw, s=s, law=self.law.tabulated(len(whole))), padding
+
     def second_try(self) -> None:
         return None
 
@@ -113,6 +122,9 @@ class PanelProblem:
     def coefficients(self, theta: Array) -> Array:
         to_user = self.to_coefficients
         return to_user[:, :-1] @ theta + to_user[:, -1]
+
+    def coefficient_slopes(self) -> Array:
+        return self.to_coefficients[:, :-1]
 
     def steps(self, index: Array, active: Array) -> PanelSteps:
         """The back end for one set: the moments ``index`` where ``active`` is true."""

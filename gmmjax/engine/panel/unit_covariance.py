@@ -11,6 +11,7 @@ import numpy as np
 from gmmjax.choices.covariances import Homoskedastic
 from gmmjax.engine.arrays import Array, Numeric, group_sums, namespace
 from gmmjax.engine.covariance.base import LongRun
+from gmmjax.engine.padding import Padding
 from gmmjax.engine.panel.rows import UnitRows
 
 #: With more units than this for each pair of regressors, a matrix for each pair is cheaper than the units.
@@ -49,6 +50,9 @@ class Spherical:
     def slope(self, v: Array, x: Array) -> Array:
         return 2 * (self.ww @ v)[:, None] * (self.zz @ x)
 
+    def padded(self, padding: Padding) -> "Spherical":
+        return Spherical(padding.added(self.zz, 0, 1), self.ww)
+
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
@@ -66,6 +70,9 @@ class FromUnits:
         along = x @ self.terms
         return self.terms @ (v @ along) + along @ namespace(self, v).tensordot(v, self.terms, 1).T
 
+    def padded(self, padding: Padding) -> "FromUnits":
+        return FromUnits(padding.added(self.terms, 1))
+
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
@@ -81,6 +88,9 @@ class FromPairs:
     def slope(self, v: Array, x: Array) -> Array:
         products = self.blocks @ x
         return v @ (products + products.swapaxes(0, 1))
+
+    def padded(self, padding: Padding) -> "FromPairs":
+        return FromPairs(padding.added(self.blocks, 2, 3))
 
 
 @dataclass(frozen=True)

@@ -125,12 +125,16 @@ def _place(tree: Any, mesh: Mesh, spec: PartitionSpec) -> Any:
     return jax.tree.map(place, tree)
 
 
-def _executable(kernel: Kernel, shared: Any, task: Any, mesh: Mesh | None) -> Kernel:
-    if is_traced(shared, task):
+def require_real_data(*trees: Any) -> None:
+    if is_traced(*trees):
         raise InputError(
             "This function needs real data, so it cannot run under jax.jit or inside a study. In a study, "
             "use the procedures Estimate, Select and Average."
         )
+
+
+def _executable(kernel: Kernel, shared: Any, task: Any, mesh: Mesh | None) -> Kernel:
+    require_real_data(shared, task)
     fast = getattr(kernel, "fast_compile", False)
     compiled, _ = _executables.get(
         kernel, (shared, task), partial(_compile, fast), partial(program, mesh=mesh), (mesh, fast)

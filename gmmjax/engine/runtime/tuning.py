@@ -134,10 +134,11 @@ class Tuning:
             block, memory, compute.precision, compute.block_size, repeats, compute.unroll, backend, devices
         )
 
-    def lanes(self, bytes_each: int, most: int) -> int:
+    def lanes(self, bytes_each: int, most: int | None = None) -> int:
         """How many of ``most`` items to put in a block, spread evenly over the blocks and the devices."""
         wanted = self.block_size or max(self.block_bytes // bytes_each, _FEWEST_LANES)
-        return _evenly(min(wanted, self.most_lanes(bytes_each)), most, self.devices)
+        lanes = min(wanted, self.most_lanes(bytes_each))
+        return lanes if most is None else _evenly(lanes, most, self.devices)
 
     def whole_vectors(self, lanes: int, bytes_each: int) -> int:
         """A few more lanes, where that spares a CPU's loops a slow remainder."""

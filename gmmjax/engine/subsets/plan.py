@@ -44,8 +44,10 @@ class Share(NamedTuple):
 
     part: Array | int = 0
     n_parts: Array | int = 1
+    #: How many of the first units are spares, which no set takes.
+    skipped: Array | int = 0
 
-    def of(self, n_blocks: int) -> tuple[Array | int, Array | int]:
+    def of(self, n_blocks: Array | int) -> tuple[Array | int, Array | int]:
         """Its first block, and the one after its last."""
         return self.part * n_blocks // self.n_parts, (self.part + 1) * n_blocks // self.n_parts
 
@@ -72,7 +74,7 @@ class Plan(Protocol):
     ) -> State:
         """Pass each block of a share through ``step``. Sets with a moment not ``allowed`` cannot succeed."""
 
-    def masks(self, tiles: Array) -> Array:
+    def masks(self, tiles: Array, skipped: int = 0) -> Array:
         """The sets in these tiles, (k, M)."""
 
     def fit_tiles(self, problem: Problem, tiles: Array) -> SetFit:
@@ -84,6 +86,8 @@ class Segment(NamedTuple):
 
     start: int
     stop: int
+    #: The width of the segment before it, or -1.
+    narrower: int
     width: int
     lanes: int
     #: The size of a block's largest array.
@@ -93,18 +97,30 @@ class Segment(NamedTuple):
     def n_blocks(self) -> int:
         return -(-(self.stop - self.start) // self.lanes)
 
+    def fold(
+        self, space: Space, share: Share, visit: Callable[[Array, Array, State], State], state: State
+    ) -> State:
+        """``visit(numbers, real, state)`` on each block of a share. A last block repeats its last set."""
+        start, stop = (space.count_up_to(size, share.skipped) for size in (self.narrower, self.width))
+
+        def visit_block(block: Array, state: State) -> State:
+            numbers = start + block * self.lanes + jnp.arange(self.lanes)
+            return visit(jnp.minimum(numbers, stop - 1), numbers < stop, state)
+
+        return lax.fori_loop(*share.of(-((start - stop) // self.lanes)), visit_block, state)
+
 
 def segments_of(
     space: Space, bytes_each: Callable[[int], int], tuning: Tuning, unroll: bool
 ) -> tuple[Segment, ...]:
     """One segment, or several for unrolled kernels, which alone gain enough to repay compiling each."""
-    segments, start = [], 0
+    segments, start, narrower = [], 0, -1
     for width in _best_widths(space) if unroll and space.listed is None else [space.width]:
-        stop = sum(count for size, count in space.counts.items() if size <= width)
+        stop = int(space.count_up_to(width))
         lanes = tuning.lanes(bytes_each(width), stop - start)
         lanes = tuning.whole_vectors(lanes, bytes_each(width)) if unroll else lanes
-        segments.append(Segment(start, stop, width, lanes, lanes * bytes_each(width)))
-        start = stop
+        segments.append(Segment(start, stop, narrower, width, lanes, lanes * bytes_each(width)))
+        start, narrower = stop, width
     return tuple(segments)
 
 
@@ -138,20 +154,19 @@ class SizePlan:
     ) -> State:
         for segment in self.segments:
 
-            def visit(block: Array, state: State, segment: Segment = segment) -> State:
-                numbers = segment.start + block * segment.lanes + jnp.arange(segment.lanes)
-                masks = self.space.masks(jnp.minimum(numbers, segment.stop - 1))
-                fits = problem.fit(masks, segment.width, self.unroll)
-                real = numbers < segment.stop
+            def visit(numbers: Array, real: Array, state: State, width: int = segment.width) -> State:
+                masks = self.space.masks(numbers, share.skipped)
+                fits = problem.fit(masks, width, self.unroll)
                 if allowed is not None:
                     real &= (allowed[:, None] | ~masks).all(0)
                 return step(state, SetBlock(numbers, jnp.where(real, fits.size, 0), [(0, fits)]))
 
-            state = lax.fori_loop(*share.of(segment.n_blocks), visit, state)
+            state = segment.fold(self.space, share, visit, state)
         return state
 
-    def masks(self, tiles: Array) -> Array:
-        return self.space.masks(namespace(tiles).minimum(tiles, self.space.n_sets - 1))
+    def masks(self, tiles: Array, skipped: int = 0) -> Array:
+        last = self.space.count_up_to(self.space.width, skipped) - 1
+        return self.space.masks(namespace(tiles).minimum(tiles, last), skipped)
 
     def fit_tiles(self, problem: Problem, tiles: Array) -> SetFit:
         return problem.fit(self.masks(tiles), self.space.width)
@@ -173,10 +188,9 @@ def fit_in_blocks(problem: Problem, masks: Array, width: int, lanes: int, unroll
 @lru_cache(maxsize=64)
 def _best_widths(space: Space) -> list[int]:
     """The few widths that do the least work when each set is padded to the next one."""
-    counts = space.counts
-    sizes = np.array(list(counts))
-    weights = np.array(list(counts.values()), float)
-    common = sorted(sorted(sizes[:-1].tolist(), key=lambda size: -counts[size])[:12])
+    sizes = np.array(list(space.counts))
+    weights = (space.counts_by_skipped / space.counts_by_skipped.sum(1, keepdims=True)).sum(0)
+    common = sorted(sizes[np.argsort(-weights[:-1], kind="stable")[:12]].tolist())
 
     def work(widths: tuple[int, ...]) -> float:
         padded = np.array(widths)[np.searchsorted(widths, sizes)]

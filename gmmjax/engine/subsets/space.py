@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import combinations
+from itertools import combinations, islice
 from math import comb
 
 import jax.numpy as jnp
@@ -31,6 +31,8 @@ class Space:
     min_size: int = 1
     max_size: int = 0
     listed: tuple[Positions, ...] | None = None
+    #: Up to so many of the first units may be spares. A kernel is told how many are, and skips them.
+    skippable: int = 0
 
     @cached_property
     def _ways(self) -> list[list[int]]:
@@ -52,6 +54,19 @@ class Space:
             return dict(zip(sizes.tolist(), counts.tolist(), strict=True))
         by_size = enumerate(self._ways[0], start=len(self.keep))
         return {size: count for size, count in by_size if count and size >= self.min_size}
+
+    @cached_property
+    def counts_by_skipped(self) -> np.ndarray:
+        """The values of ``counts``, in a row for each number of units skipped."""
+        skipping = ([ways[size - len(self.keep)] for size in self.counts] for ways in self._ways[1:])
+        return np.array([list(self.counts.values()), *islice(skipping, self.skippable)])
+
+    def count_up_to(self, size: int, skipped: Array | int = 0) -> Array | int:
+        """How many sets have at most this many moments, and take none of the first ``skipped`` units."""
+        counts = self.counts_by_skipped[:, np.array(list(self.counts)) <= size].sum(1)
+        return (
+            int(counts[skipped]) if isinstance(skipped, int) else namespace(skipped).asarray(counts)[skipped]
+        )
 
     @cached_property
     def n_sets(self) -> int:
@@ -123,14 +138,18 @@ class Space:
         places = np.unique(np.packbits(~masks, axis=0), axis=1, return_index=True)[1]
         return places if self.listed is None else np.sort(places)
 
-    def masks(self, numbers: Array) -> Array:
-        """The sets with these numbers (N,), as masks (k, N). NumPy or JAX arrays."""
+    def masks(self, numbers: Array, skipped: Array | int = 0) -> Array:
+        """The sets with these numbers (N,), as masks (k, N). NumPy or JAX arrays.
+
+        Sets that take one of the first ``skipped`` units have no number.
+        """
         xp = namespace(numbers)
         if self.listed is not None:
             return xp.asarray(self._listed_masks.copy())[:, numbers]
         if not self.units:
             return self.unit_masks(xp.zeros((0, len(numbers)), bool))
-        firsts = np.cumsum([0, *self.counts.values()])[:-1]
+        counts = self.counts_by_skipped
+        firsts = namespace(skipped).asarray(counts.cumsum(1) - counts)[skipped]
         group = (numbers[:, None] >= firsts[1:]).sum(1)
         left = xp.asarray(np.array(list(self.counts), np.int32) - len(self.keep))[group]
         rank = (numbers - xp.asarray(firsts)[group]).astype(np.int32)
@@ -140,6 +159,7 @@ class Space:
             for unit, ways in zip(self.units, self._ways[1:], strict=True)
         ]
         table = np.minimum(np.array(taking, dtype=object), 2**31 - 1).astype(np.int32)
+        table = table * (np.arange(len(table))[:, None] >= skipped)
 
         def decide(
             state: tuple[Array, Array], unit: tuple[Array, Array]

@@ -4,27 +4,23 @@ A set's score is s^2 bias^2 + variance, a line in s^2, so the choice follows the
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
 from gmmjax.choices.compute import Compute
 from gmmjax.criteria.base import Context
 from gmmjax.criteria.focus.target import Target
-from gmmjax.criteria.focus.worst_case import MOST_ENUMERATED, WorstCase
-from gmmjax.engine.arrays import Array
-from gmmjax.engine.problem import Problem
-from gmmjax.engine.runtime.devices import run_tasks
-from gmmjax.engine.subsets.space import Space
+from gmmjax.criteria.focus.worst_case import MOST_ENUMERATED
 from gmmjax.inference.post_selection.bias_aware import as_worst_case
-from gmmjax.models.base import Model, Names
+from gmmjax.models.base import Model
 from gmmjax.search.base import Job
+from gmmjax.search.fitting import blocks_in_numpy
 from gmmjax.search.host import search
 from gmmjax.search.request import Request
 
 #: If the sets are too many to score them all, the candidates are what searches at these scales find.
 _SEARCHED_SCALES = (0, 0.25, 0.5, 1, 2, 4, 16)
-_BLOCK = 2048
 #: A difference below this share of the largest bias is rounding error.
 _ROUNDING = 1e-10
 
@@ -42,10 +38,11 @@ def candidates(model: Model, request: Request) -> tuple[np.ndarray, np.ndarray, 
         masks = np.hstack([one.finalists.fits.included[:, one.judged.order < np.inf] for one in found])
     masks = masks[:, np.argsort(masks.sum(0), kind="stable")]
     count, problem = masks.shape[1], model._problem(request.method)
-    width = min(count, _BLOCK)
-    blocks = np.split(np.pad(masks, ((0, 0), (0, -count % width)), mode="edge"), -(-count // width), axis=1)
-    parts = run_tasks(_Risks(criterion, names, space), problem.second_try() or problem, blocks, Compute())
-    bias, variance = np.concatenate(list(parts), axis=2)[:, 0, :count]
+    context = Context(problem.second_try() or problem, names, space)
+    with np.errstate(all="ignore"):
+        risks = criterion._risks(context, [Target(criterion.target)])
+        parts = [risks.of(masks[:, block]) for block in blocks_in_numpy(problem, count)]
+    bias, variance = np.concatenate(parts, axis=2)[:, 0]
     return masks, np.where(bias <= _ROUNDING * np.nanmax(bias), 0, bias), variance
 
 
@@ -62,15 +59,3 @@ def envelope(bias: np.ndarray, variance: np.ndarray) -> Iterator[tuple[float, in
             yield start, best
         start, best = max(start, end), int(safer[crossings.argmin()])
     yield start, best
-
-
-@dataclass(frozen=True)
-class _Risks:
-    criterion: WorstCase
-    names: Names
-    space: Space
-    fast_compile = True
-
-    def __call__(self, problem: Problem, masks: Array) -> tuple[Array, Array]:
-        context = Context(problem, self.names, self.space)
-        return self.criterion._risks(context, [Target(self.criterion.target)]).of(masks)

@@ -13,7 +13,7 @@ from gmmjax.choices.validation import name_tuple
 from gmmjax.engine.arrays import Array, is_traced, namespace
 from gmmjax.engine.covariance.layout import Layout
 from gmmjax.engine.nonlinear.moments import Moments
-from gmmjax.engine.nonlinear.pilot import FindPilot
+from gmmjax.engine.nonlinear.pilot import FindPilot, pilot_on_host
 from gmmjax.engine.nonlinear.problem import NonlinearProblem
 from gmmjax.engine.nonlinear.steps import Steps
 from gmmjax.engine.runtime.devices import run_once
@@ -34,6 +34,11 @@ class _Rows:
 
     def __call__(self, moments: Moments, theta: Array) -> Array:
         return moments.rows(theta)
+
+
+def _rows_on_host(moments: Moments, theta: Array) -> np.ndarray:
+    padded, padding = moments.padded()
+    return padding.removed(run_once(_Rows(), padded, theta), 1)
 
 
 class NonlinearModel(Model):
@@ -105,12 +110,12 @@ class NonlinearModel(Model):
         moments = Moments(
             self._data, self._instruments, self._layout.present, nobs, self._function, *self._shape
         )
-
-        def run(kernel: Any, shared: Any, task: Any = None) -> Any:
-            return kernel(shared, task) if traced else run_once(kernel, shared, task)
-
-        pilot = run(FindPilot(moments.is_small), (moments, self._bounds, self._starts))
-        long_run = long_run.tuned(lambda: run(_Rows(), moments, pilot.point.theta))
+        if traced:
+            pilot = FindPilot()((moments, self._bounds, self._starts))
+            long_run = long_run.tuned(lambda: moments.rows(pilot.point.theta))
+        else:
+            pilot = pilot_on_host(moments, self._bounds, self._starts)
+            long_run = long_run.tuned(lambda: _rows_on_host(moments, pilot.point.theta))
         moments = moments if method.homoskedastic or long_run.dependence else moments.with_products()
         first = self._first_covariance(moments, first_weight_of(method.estimator))
         return NonlinearProblem(

@@ -11,21 +11,12 @@ from gmmjax.engine.covariance.base import INDEFINITE, NO_TWO_WAY_WEIGHT
 from gmmjax.engine.nonlinear.problem import NonlinearProblem, Solved
 from gmmjax.engine.records import MENDABLE, Status
 from gmmjax.engine.runtime.devices import run_once
-from gmmjax.engine.runtime.lanes import lane
 from gmmjax.errors import EstimationError, GmmjaxError, InputError, Message, Option, counted, quoted
 from gmmjax.models.base import Estimates, Names
 from gmmjax.models.inputs.collinearity import dependence, triangle_of
 from gmmjax.models.units import check_units
 
 _RESTART = "Try other starting values (start= or starts=), or bounds= on the parameters."
-
-
-@dataclass(frozen=True)
-class _Solve:
-    fast_compile: bool
-
-    def __call__(self, problem: NonlinearProblem, mask: Array) -> Solved:
-        return lane(problem.solve(mask[:, None]), 0)
 
 
 @dataclass(frozen=True)
@@ -50,18 +41,17 @@ def fit_one_set(problem: NonlinearProblem, names: Names, mask: np.ndarray) -> Es
         # The weight is among the problem's arrays by now. Forgetting its name spares a compilation.
         estimator = replace(method.estimator, first_weight="2sls")  # type: ignore[call-arg]
         problem = replace(problem, method=replace(method, estimator=estimator))
-    kernel = _Solve(problem.steps.moments.is_small)
-    solved = run_once(kernel, problem, mask)
-    if solved.status in MENDABLE:
-        solved = run_once(kernel, problem.second_try(), mask)
+    solved = problem.solve_one(mask)
+    if solved.status in MENDABLE and (patient := problem.second_try()):
+        solved = patient.solve_one(mask)
     if solved.status != Status.OK:
         raise _failure(problem, names, mask, solved)
     if solved.j_status not in (Status.OK, Status.SINGULAR):
         notes += ("The efficient step, which gives J, did not converge.",)
 
     return Estimates(
-        params=solved.theta,
-        cov=(solved.cov + solved.cov.T) / 2,
+        params=np.asarray(solved.theta),
+        cov=np.asarray(solved.cov + solved.cov.T) / 2,
         j_stat=0.0 if size == p else float(solved.j_stat) if solved.j_status == Status.OK else np.nan,
         j_name=long_run.j_name,
         bandwidth=long_run.reported_bandwidth,

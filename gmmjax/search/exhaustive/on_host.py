@@ -2,12 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from gmmjax.choices.compute import Compute
 from gmmjax.criteria.base import Context, Criterion
 from gmmjax.engine.arrays import Array
+from gmmjax.engine.linear.sweep import MOST_UNITS, SweepPlan
 from gmmjax.engine.problem import Problem
 from gmmjax.engine.runtime.devices import run_tasks, worker_count
 from gmmjax.engine.runtime.tuning import Tuning
@@ -17,8 +19,19 @@ from gmmjax.engine.subsets.space import Space
 from gmmjax.models.base import Names
 from gmmjax.progress import tracked
 from gmmjax.search.base import Finalists, Job
-from gmmjax.search.exhaustive.planning import placed_for, plan_for, screen_for, wants_fast_compile
+from gmmjax.search.costs import spares_pay
+from gmmjax.search.exhaustive import in_steps
+from gmmjax.search.exhaustive.planning import (
+    goes_in_steps,
+    placed_for,
+    plan_for,
+    refuse_too_many,
+    screen_for,
+    way_for,
+)
 from gmmjax.search.fitting import fit_masks, fit_space
+from gmmjax.search.scoring import Scoring
+from gmmjax.search.spares import Spared
 
 #: Up to this many sets, all are finalists, which spares compiling a screen.
 _FEW = 2**11
@@ -27,37 +40,65 @@ _FEW_ITERATIVE = 2**14
 _BLOCKS_IN_TASK = 256
 
 
-def finalists(criteria: Sequence[Criterion], context: Context, job: Job) -> Finalists:
-    """The best sets of each criterion, overall and of each size."""
-    problem, space, compute = context.problem, context.space, job.compute
+def finalists(scorings: Sequence[Scoring], job: Job) -> Finalists:
+    """The best sets of each criterion, overall and of each size. The criteria share one context."""
+    context, compute = scorings[0].context, job.compute
+    problem, space = context.problem, context.space
     if fits_every_set(space, problem):
         return Finalists(fit_space(problem, space, compute, job.progress), whole=True)
-    problem, top = problem.second_try() or problem, min(job.top, space.n_sets)
     with placed_for(space, problem, compute):
-        tuning = Tuning.of(compute)
-        plan, fast_compile = plan_for(space, problem, tuning), wants_fast_compile(space, problem, tuning)
-        kernel = _Screen(tuple(criteria), context.names, plan, tuning.precision, top, fast_compile)
-        tasks = shares_of(plan, compute)
-        results = run_tasks(kernel, (problem, context.allowed), tasks, compute)
-        shares = list(tracked(results, len(tasks), f"Searching {space.n_sets:,} sets", job.progress))
-    failures = np.sum([share.failures for share in shares], axis=0)
-    if tuning.precision == "float32" and failures.any():
+        if goes_in_steps(space, problem, compute):
+            refuse_too_many(space, problem)
+            return in_steps.finalists(scorings, job)
+        masks, failures = _screened(scorings, job)
+    if compute.precision == "float32" and failures.any():
         # A set that failed only by rounding might have won.
-        return finalists(criteria, context, job._replace(compute=replace(compute, precision="float64")))
-    masks = np.asarray(plan.masks(np.sort(leading_tiles(shares))))
-    return Finalists(fit_masks(problem, masks, space.width, compute), failures=failures)
+        return finalists(scorings, job._replace(compute=replace(compute, precision="float64")))
+    return Finalists(
+        fit_masks(problem.second_try() or problem, masks, space.width, compute), failures=failures
+    )
+
+
+def _screened(scorings: Sequence[Scoring], job: Job) -> tuple[np.ndarray, np.ndarray]:
+    """The masks of the leading tiles' sets, and the count of failures."""
+    space = scorings[0].context.space
+    (context, padding, skipped), plan, tasks, fast_compile = one_pass(scorings, job.compute)
+    problem, criteria = context.problem.second_try() or context.problem, [one.criterion for one in scorings]
+    top = min(job.top, space.n_sets)
+    kernel = _Screen(tuple(criteria), context.names, plan, job.compute.precision, top, fast_compile)
+    results = run_tasks(kernel, (problem, context.allowed), tasks, job.compute)
+    shares = list(tracked(results, len(tasks), f"Searching {space.n_sets:,} sets", job.progress))
+    masks = padding.removed(plan.masks(np.sort(leading_tiles(shares)), skipped), 0)
+    return masks, np.sum([share.failures for share in shares], axis=0)
+
+
+class Pass(NamedTuple):
+    """How a kernel is to run over every set."""
+
+    spared: Spared
+    plan: Plan
+    #: They cover the plan between them.
+    tasks: list[Share]
+    fast_compile: bool
+
+
+def one_pass(scorings: Sequence[Scoring], compute: Compute) -> Pass:
+    context = scorings[0].context
+    problem, space, spared = context.problem, context.space, Spared.none(context)
+    way, cost = way_for(space, problem, compute)
+    if spares_pay(cost, space.n_sets):
+        spared = Spared.of(scorings, compute, MOST_UNITS if SweepPlan.suits(space, problem) else np.inf)
+    tuning, workers = replace(Tuning.of(compute), unroll=way == "unrolled"), worker_count(compute)
+    plan, skipped = plan_for(space, problem, tuning, spared.context.space), np.array(spared.skipped)
+    n_blocks = max(plan.n_blocks * space.n_sets // plan.space.n_sets, 1)
+    count = min(n_blocks, workers * -(-n_blocks // (workers * _BLOCKS_IN_TASK)))
+    tasks = [Share(np.array(part), np.array(count), skipped) for part in range(count)]
+    return Pass(spared, plan, tasks, fast_compile=way in ("numpy", "unoptimised"))
 
 
 def fits_every_set(space: Space, problem: Problem) -> bool:
     """Whether the sets are so few that all are kept."""
     return space.n_sets <= (_FEW_ITERATIVE if problem.iterative else _FEW)
-
-
-def shares_of(plan: Plan, compute: Compute) -> list[Share]:
-    """Tasks that cover a plan's blocks between them."""
-    workers = worker_count(compute)
-    count = min(plan.n_blocks, workers * -(-plan.n_blocks // (workers * _BLOCKS_IN_TASK)))
-    return [Share(np.array(part), np.array(count)) for part in range(count)]
 
 
 @dataclass(frozen=True)

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from contextlib import AbstractContextManager
 from dataclasses import replace
+from typing import cast
 
 import jax.numpy as jnp
 
@@ -12,29 +13,33 @@ from gmmjax.engine.arrays import cast_floats
 from gmmjax.engine.linear.statistics import extra_work
 from gmmjax.engine.linear.sweep import MOST_UNITS, SweepPlan
 from gmmjax.engine.linear.tiled import TiledPlan
+from gmmjax.engine.linear.weighted import LinearProblem
 from gmmjax.engine.problem import Problem
+from gmmjax.engine.runtime.platforms import on_cpu
 from gmmjax.engine.runtime.tuning import Tuning, work_of
 from gmmjax.engine.subsets.plan import Plan, Share, SizePlan
 from gmmjax.engine.subsets.shortlist import Shortlist, Wanted, shortlist
 from gmmjax.engine.subsets.space import Space
 from gmmjax.errors import InputError, Message, Option, Spelled
+from gmmjax.search.costs import Cost, Load, Way, costs_of_fits, costs_of_sweep, fastest, fits_in_numpy
 from gmmjax.search.placement import placed
 
 MOST_WEIGHTED_POWER = 26
 _MOST_ITERATIVE_POWER = 20
-#: A minute or two of forming each set's S, and the time that one of its multiplications takes.
+#: A minute or two of forming each set's S.
 _MOST_EXTRA_WORK = 10**12
-_SECONDS_PER_PRODUCT = 5e-11
 #: How many more tiles a float32 screen passes on, in case rounding put the winner behind them.
 _FLOAT32_SPARES = 3
 
 
-def plan_for(space: Space, problem: Problem, tuning: Tuning) -> Plan:
+def plan_for(space: Space, problem: Problem, tuning: Tuning, spared: Space | None = None) -> Plan:
+    """The engine that suits ``space``. It runs over ``spared``, if that stands in for the space."""
+    laid_out, unrolls = spared or space, tuning.unrolls(space.n_sets)
     if SweepPlan.suits(space, problem):
-        return SweepPlan.of(space, problem, tuning, fuse=tuning.unrolls(space.n_sets, swept=True))
-    refuse_above(MOST_UNITS, space, "of an exhaustive search")
-    refuse_slow(space, problem)
-    return (TiledPlan if TiledPlan.suits(space, problem, tuning) else SizePlan).of(space, problem, tuning)
+        return SweepPlan.of(laid_out, problem, tuning, fuse=tuning.unrolls(space.n_sets, swept=True))
+    refuse_too_many(space, problem)
+    kind = TiledPlan if TiledPlan.suits(space, problem, tuning) else SizePlan
+    return kind.of(laid_out, problem, replace(tuning, unroll=unrolls))
 
 
 def screen_for(
@@ -49,13 +54,6 @@ def screen_for(
     return shortlist(plan, context.problem, [rule.scorer for rule in rules], wants, share, context.allowed)
 
 
-def wants_fast_compile(space: Space, problem: Problem, tuning: Tuning) -> bool:
-    """Whether one pass over the space is best compiled without optimisation."""
-    return tuning.wants_fast_compile(
-        work_of(space.n_sets, space.width, problem.iterative, SweepPlan.suits(space, problem))
-    )
-
-
 def placed_for(space: Space, problem: Problem, compute: Compute) -> AbstractContextManager[None]:
     """The backend for one pass over the space."""
     return placed(compute, problem, space.n_sets, space.width, SweepPlan.suits(space, problem))
@@ -68,26 +66,34 @@ def can_enumerate(space: Space, problem: Problem) -> bool:
     return few or SweepPlan.suits(space, problem)
 
 
-def seconds_compiled(space: Space, problem: Problem) -> float:
-    """Roughly how long a first exhaustive search of a linear model takes, compiling included.
-
-    These figures and NumPy's were measured on two cores. They only choose among ways to the same answer.
-    """
+def way_for(space: Space, problem: Problem, compute: Compute) -> tuple[Way, Cost]:
+    """The fastest way through the space on a first call."""
+    costs = costs_of_fits(problem, Load.of_space(space), may_unroll=True)
     if SweepPlan.suits(space, problem):
-        return 1.5 + 8e-9 * space.n_sets
-    one_by_one = 2.5 + 2e-6 * work_of(space.n_sets, space.width)
-    if extra := extra_work(problem):
-        return one_by_one + _SECONDS_PER_PRODUCT * extra * space.n_sets
-    return min(one_by_one, 12 + 2.5e-7 * space.n_sets)
+        costs |= costs_of_sweep(cast(LinearProblem, problem), len(space.units), space.n_sets)
+    if compute.precision == "float32" or compute.devices:
+        # Only a kernel can do as these ask.
+        costs.pop("numpy", None)
+    if on_cpu():
+        return fastest(costs, space.n_sets, compute.unroll)
+    # Nothing has been timed on a GPU, so the tuning's rules of thumb decide.
+    tuning, swept = Tuning.of(compute), SweepPlan.suits(space, problem)
+    if tuning.wants_fast_compile(work_of(space.n_sets, space.width, problem.iterative, swept)):
+        return "unoptimised", costs["unoptimised"]
+    return "unrolled" if tuning.unrolls(space.n_sets, swept) else "optimised", costs["optimised"]
 
 
-def seconds_in_numpy(space: Space, problem: Problem) -> float:
-    factors = 1 if problem.method.is_k_class else 2.5
-    squares = sum(count * (size + problem.n_retained) ** 2 for size, count in space.counts.items())
-    return (
-        factors * (1e-6 * space.n_sets + 3e-8 * squares)
-        + _SECONDS_PER_PRODUCT * extra_work(problem) * space.n_sets
+def goes_in_steps(space: Space, problem: Problem, compute: Compute) -> bool:
+    """Whether NumPy ends sooner than a screen; or fits are so slow that to rank them there costs nothing."""
+    is_slow = (
+        on_cpu() and compute.precision == "float64" and (problem.iterative or not fits_in_numpy(problem))
     )
+    return is_slow or way_for(space, problem, compute)[0] == "numpy"
+
+
+def refuse_too_many(space: Space, problem: Problem) -> None:
+    refuse_above(MOST_UNITS, space, "of an exhaustive search")
+    refuse_slow(space, problem)
 
 
 def refuse_slow(space: Space, problem: Problem) -> None:

@@ -57,7 +57,7 @@ class Schedule:
         if not (isinstance(problem, LinearProblem) and criterion._scores_cheaply):
             return cls(chains, seed, 0, 0, False, moves or 4 * n_units, np.inf if moves else _FITTED_WORK)
         moves = moves or max(2 * n_units, min(enough, int(_SWEPT_WORK / (chains * problem.n_moments**2))))
-        length = min(moves, max(_ROUND_PER_UNIT * n_units, _SHORTEST_ROUND))
+        length = min(moves, longest_round(n_units))
         exact, polishing = problem.method.is_k_class, min(moves // 2, 64)
         return cls(chains, seed, -(-moves // length), length, exact, polishing, _POLISHING_WORK)
 
@@ -100,15 +100,26 @@ def starts(space: Space, chains: int, seed: int) -> np.ndarray:
     return taken
 
 
+def swept_plan(context: Context, schedule: Schedule) -> tuple[Array, np.ndarray]:
+    """Where the swept chains start (C, U), and for how long each move is forbidden (rounds, moves, C)."""
+    shape = (schedule.rounds, schedule.round_length, schedule.chains)
+    forbidden_for = tenures(np.random.default_rng([schedule.seed, 1]), len(context.space.units), shape)
+    return moves_of(context).open & starts(context.space, schedule.chains, schedule.seed), forbidden_for
+
+
+def sweeper_of(rule: Rule, context: Context) -> Sweeper:
+    assert isinstance(context.problem, LinearProblem), "only a linear model has swept rounds"
+    return Sweeper(context.problem, rule.scorer, moves_of(context))
+
+
 def swept_trail(rule: Rule, context: Context, schedule: Schedule) -> Trail:
     """The sets that the chains visit on swept matrices."""
-    assert isinstance(context.problem, LinearProblem), "only a linear model has swept rounds"
-    moves, n_units = moves_of(context), len(context.space.units)
-    shape = (schedule.rounds, schedule.round_length, schedule.chains)
-    forbidden_for = tenures(np.random.default_rng([schedule.seed, 1]), n_units, shape)
-    first = moves.open & starts(context.space, schedule.chains, schedule.seed)
-    trail = scan(Sweeper(context.problem, rule.scorer, moves).round, first, forbidden_for)[1]
-    return Trail(trail.taken.reshape(-1, n_units), trail.scores.ravel())
+    trail = scan(sweeper_of(rule, context).round, *swept_plan(context, schedule))[1]
+    return Trail(trail.taken.reshape(-1, len(context.space.units)), trail.scores.ravel())
+
+
+def longest_round(n_units: int) -> int:
+    return max(_ROUND_PER_UNIT * n_units, _SHORTEST_ROUND)
 
 
 def fitted_trail(

@@ -1,7 +1,6 @@
 """The local search, on one data set and in a study."""
 
 from collections.abc import Sequence
-from contextlib import nullcontext
 from dataclasses import dataclass, replace
 
 import jax
@@ -11,18 +10,14 @@ import numpy as np
 from gmmjax.choices.validation import seed_number, whole_number
 from gmmjax.criteria.base import Context, Criterion
 from gmmjax.engine.arrays import Array
-from gmmjax.engine.problem import Problem
 from gmmjax.engine.records import SetFit
-from gmmjax.engine.runtime.devices import run_once
-from gmmjax.engine.runtime.platforms import running_on
 from gmmjax.engine.runtime.tuning import Tuning
 from gmmjax.engine.subsets.plan import fit_in_blocks
-from gmmjax.engine.subsets.space import Space
-from gmmjax.models.base import Names
 from gmmjax.search.base import Finalists, Job, Search
 from gmmjax.search.exhaustive.search import Exhaustive
 from gmmjax.search.local import chains
 from gmmjax.search.local.chains import Schedule
+from gmmjax.search.local.on_host import swept_on_host
 from gmmjax.search.local.tabu import Trail
 from gmmjax.search.scoring import Scoring
 
@@ -31,10 +26,6 @@ _PROPOSED = 256
 _PROPOSED_IN_STUDY = 32
 #: A study's chains do this share of the default work by ordinary fits, since it repeats them many times.
 _STUDY_SHARE = 0.01
-#: Above this many updated entries, a compiled search is done sooner than NumPy's, compiling included.
-_COMPILE_FROM = 5e8
-#: The overhead of one move in NumPy, in entries.
-_MOVE_OVERHEAD = 1e5
 
 
 @dataclass(frozen=True)
@@ -81,7 +72,7 @@ class Local(Search):
         schedule = Schedule.of(scoring.criterion, context, self.chains, self.moves, self.seed)
         if not schedule.rounds:
             return np.asarray(space.unit_masks(chains.starts(space, self.chains, self.seed).T))
-        trail = _swept_on_host(scoring, schedule)
+        trail = swept_on_host(scoring, schedule)
         best = chains.leading(trail, top if schedule.exact else max(top, spare))
         by_size = chains.best_of_each_size(trail, chains.moves_of(context))
         return np.asarray(space.unit_masks(np.concatenate([best, by_size]).T))
@@ -137,32 +128,3 @@ class Local(Search):
             found += kept(chains.fitted_trail(moves, score, first, n_moves, self.seed), 2)
         masks = jnp.column_stack([space.unit_masks(jnp.concatenate([first, *found]).T), space.earliest])
         return Finalists(fit(masks), "local", proven=False, bound=-np.inf)
-
-
-def _swept_on_host(scoring: Scoring, schedule: Schedule) -> Trail:
-    context = scoring.context
-    entries = (2 - schedule.exact) * schedule.chains * context.problem.n_moments**2
-    if (
-        scoring.in_numpy
-        and schedule.rounds * schedule.round_length * (entries + _MOVE_OVERHEAD) < _COMPILE_FROM
-    ):
-        return chains.swept_trail(scoring.rule, context, schedule)
-    kernel, backend = (
-        _SweptChains(scoring.criterion, context.names, context.space, schedule),
-        scoring.compute.backend,
-    )
-    # A few chains, one move after another, are too little at a time for a GPU.
-    with running_on(backend) if backend else nullcontext():
-        return run_once(kernel, context.problem)
-
-
-@dataclass(frozen=True)
-class _SweptChains:
-    criterion: Criterion
-    names: Names
-    space: Space
-    schedule: Schedule
-
-    def __call__(self, problem: Problem, _: None) -> Trail:
-        context = Context(problem, self.names, self.space)
-        return chains.swept_trail(self.criterion._bind(context), context, self.schedule)

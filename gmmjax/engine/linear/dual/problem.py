@@ -58,7 +58,7 @@ class DualProblem(DualStatistics, LinearProblem):
 
     def record(self, *parts: linalg.Entries) -> SetFit:
         fits, left = super().record(*parts), self.df_left
-        factor = None if left is None else left / (left - self.n_moments + fits.size)
+        factor = None if left is None else left / (left - self.n_candidates + fits.size)
         return replace(fits, _controls=None, _df_factor=factor)
 
     def unrollable(self, width: int) -> bool:

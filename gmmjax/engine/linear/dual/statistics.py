@@ -9,6 +9,7 @@ from gmmjax.engine.algebra import linalg
 from gmmjax.engine.arrays import Array, Numeric, namespace
 from gmmjax.engine.linear.moment_covariance import TensorCovariance
 from gmmjax.engine.linear.statistics import LinearStatistics
+from gmmjax.engine.padding import Padding
 from gmmjax.errors import InputError, Option
 
 
@@ -31,6 +32,24 @@ class DualStatistics(LinearStatistics):
     whiten: Array = field(kw_only=True, default_factory=lambda: np.zeros((0, 0)))
     #: The degrees of freedom by which ``small_sample`` divides when no candidate is left out.
     df_left: Array | None = field(kw_only=True, default=None)
+    #: How many of the moments are spares, less any candidates that made way for them.
+    n_spare: Numeric = field(kw_only=True, default=0)
+
+    @property
+    def n_candidates(self) -> Numeric:
+        return self.n_moments - self.n_spare
+
+    @property
+    def takes_spares(self) -> bool:
+        """Other estimators work with every candidate's direct effect, and a spare's is not identified."""
+        return self.method.is_k_class
+
+    def with_spares(self, padding: Padding) -> Self:
+        return replace(
+            super().with_spares(padding),
+            whiten=padding.followed_by(self.n_retained).added(self.whiten, 0, 1),
+            n_spare=np.array(len(padding) - self.n_moments, self.zz.dtype),
+        )
 
     def products(self, projected: Array) -> Array:
         return self.unexplained[: len(projected), : len(projected), None] + projected
@@ -39,7 +58,7 @@ class DualStatistics(LinearStatistics):
         return linalg.residual_form(self.unexplained, theta) + distance
 
     def n_columns(self, size: Array) -> Numeric:
-        return self.n_moments + self.n_exogenous
+        return self.n_candidates + self.n_exogenous
 
     def without_controls(self) -> Self:
         w = np.r_[: self.n_params, -1]

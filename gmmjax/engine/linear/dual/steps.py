@@ -14,7 +14,7 @@ import numpy as np
 from jax import lax
 
 from gmmjax.engine.algebra import linalg
-from gmmjax.engine.arrays import Array, Numeric, namespace
+from gmmjax.engine.arrays import Array, Numeric, namespace, while_loop
 from gmmjax.engine.linear.cue import continuously_updated
 from gmmjax.engine.linear.dual.statistics import DualStatistics
 from gmmjax.engine.linear.members import Members
@@ -67,24 +67,24 @@ class DualSteps:
 
     def iterated(self, max_steps: int) -> DualStep:
         first, nobs = self.first, self.problem.nobs
-        tolerance = float(jnp.finfo(first.moments.dtype).eps) ** 0.55
+        xp, tolerance = namespace(first.moments), float(jnp.finfo(first.moments.dtype).eps) ** 0.55
 
         def update(carry: tuple[Array, Array, Array, int]) -> tuple[Array, Array, Array, int]:
             theta, moments, moving, steps = carry
             step = self._efficient(theta, moments)
-            change = jnp.concatenate([step.fit.coef - theta, step.moments - moments])
-            variances = jnp.concatenate([linalg.diagonal(step.fit.inverse), linalg.diagonal(step.s)])
+            change = xp.concatenate([step.fit.coef - theta, step.moments - moments])
+            variances = xp.concatenate([linalg.diagonal(step.fit.inverse), linalg.diagonal(step.s)])
             moved = (change**2 > tolerance**2 * variances / nobs).any(0)
-            theta, moments = jnp.where(moving, step.fit.coef, theta), jnp.where(moving, step.moments, moments)
+            theta, moments = xp.where(moving, step.fit.coef, theta), xp.where(moving, step.moments, moments)
             return theta, moments, moving & moved, steps + 1
 
         start: tuple[Array, Array, Array, int] = (
             first.fit.coef,
             first.moments,
-            jnp.ones(len(self.size), bool),
+            xp.ones(len(self.size), bool),
             1,
         )
-        theta, moments, moving, _ = lax.while_loop(
+        theta, moments, moving, _ = while_loop(
             lambda carry: carry[2].any() & (carry[3] < max_steps), update, start
         )
         return self._efficient(theta, moments)._replace(

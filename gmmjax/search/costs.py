@@ -1,0 +1,122 @@
+"""How long each way of fitting one data set's sets takes, so that nothing is compiled unless that pays.
+
+The seconds were measured on two cores by ``python -m benchmarks break_even``, which prints them beside these.
+They only choose among ways to the same answer.
+"""
+
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from gmmjax.engine.arrays import Array
+from gmmjax.engine.linear.moment_covariance import RowCovariance
+from gmmjax.engine.linear.weighted import LinearProblem
+from gmmjax.engine.problem import Problem
+from gmmjax.engine.subsets.space import Space
+
+#: Plain NumPy, or a kernel: compiled without optimisation, with it, or with its loops written out too.
+Way = Literal["numpy", "unoptimised", "optimised", "unrolled"]
+
+#: Spare moments make a kernel up to this share slower.
+_SPARES_SHARE = 0.5
+#: A multiplication in forming a set's S, where that takes a large matrix product.
+_PER_PRODUCT = 5e-11
+
+
+class Load(NamedTuple):
+    """Some sets to fit."""
+
+    n_sets: int
+    #: The largest size, for which a kernel is made, and the root mean square, which NumPy's time follows.
+    width: int
+    typical: float
+
+    @classmethod
+    def of_space(cls, space: Space) -> "Load":
+        squares = sum(count * size**2 for size, count in space.counts.items())
+        return cls(space.n_sets, space.width, (squares / space.n_sets) ** 0.5)
+
+    @classmethod
+    def of_masks(cls, masks: Array, width: int) -> "Load":
+        return cls(masks.shape[1], width, float(np.sqrt(np.mean(masks.sum(0) ** 2))))
+
+
+class Cost(NamedTuple):
+    """Seconds to compile, and seconds for each set."""
+
+    compiling: float
+    each: float
+
+    def seconds(self, n_sets: int) -> float:
+        return self.compiling + self.each * n_sets
+
+
+Costs = dict[Way, Cost]
+
+
+def fastest(costs: Costs, count: int, unroll: bool | None = None) -> tuple[Way, Cost]:
+    """The way whose first call ends soonest. To set ``unroll`` is to ask for a kernel, unrolled or not."""
+    if unroll is not None:
+        wanted = (
+            {"unrolled" if "unrolled" in costs else "optimised"} if unroll else {"unoptimised", "optimised"}
+        )
+        costs = {way: cost for way, cost in costs.items() if way in wanted}
+    return min(costs.items(), key=lambda way: way[1].seconds(count))
+
+
+def spares_pay(cost: Cost, count: int) -> bool:
+    """Whether spare moments add less time than one more compilation would."""
+    return _SPARES_SHARE * cost.each * count < cost.compiling
+
+
+def fits_in_numpy(problem: Problem) -> bool:
+    """Whether the problem's sets can be fitted with nothing compiled."""
+    return isinstance(problem, LinearProblem) and problem.runs_in_numpy
+
+
+def costs_of_fits(problem: Problem, load: Load, may_unroll: bool = False) -> Costs:
+    """For sets that are solved one by one. Only a whole space, in order of size, may be unrolled."""
+    if isinstance(problem, LinearProblem):
+        return _of_linear_fits(problem, load, may_unroll)
+    size = problem.bytes_per_set(load.width)
+    if problem.iterative:
+        return {"unoptimised": Cost(1.7, 4e-8 * size), "optimised": Cost(4.5, 7e-9 * size)}
+    return {"unoptimised": Cost(0.5, 1e-8 * size), "optimised": Cost(1.8, 6e-9 * size)}
+
+
+def _of_linear_fits(problem: LinearProblem, load: Load, may_unroll: bool) -> Costs:
+    method, order = problem.method, len(problem.ww)
+    # The eliminations that a fit takes, and how long its kernel takes to compile beside that of 2SLS.
+    passes, length = (1, 1) if method.is_k_class else (2.3, 1.3)
+    if problem.iterative:
+        passes, length = (60, 11) if method.updates_continuously else (12, 1.8)
+    length *= 1 if order == 2 else 2
+    products = (
+        problem.s.z.size * len(problem.zz) if isinstance(problem.s, RowCovariance) else problem.extra_work
+    )
+    extra, cube = _PER_PRODUCT * products * passes / 2.3, passes * (load.width + order) ** 3
+    costs: Costs = {
+        "unoptimised": Cost(0.3 * length, 7e-9 * cube + extra),
+        "optimised": Cost(0.8 * length, 5e-10 * cube + extra),
+    }
+    if problem.runs_in_numpy:
+        costs["numpy"] = Cost(0, passes * (2e-6 + 3.6e-8 * (load.typical + 2 * order - 4) ** 2) + extra)
+    if may_unroll and not problem.iterative and problem.unrollable(round(load.typical)):
+        costs["unrolled"] = Cost(12 * length, 1e-7 * passes)
+    return costs
+
+
+def costs_of_sweep(problem: LinearProblem, n_units: int, n_sets: int) -> Costs:
+    """For each of ``n_sets``, though the sweep visits every subset of the units."""
+    work = len(problem.ww) ** 2 / 4 * 2**n_units / n_sets
+    return {
+        "unoptimised": Cost(0.8, 2e-7 * work),
+        "optimised": Cost(2.5, 1.5e-8 * work),
+        "unrolled": Cost(5, 3e-9 * work),
+    }
+
+
+def costs_of_moves(problem: LinearProblem, n_chains: int) -> Costs:
+    """For a move of all the chains of a local search, each of which updates one or two matrices."""
+    entries = (1 if problem.method.is_k_class else 2) * n_chains * problem.n_moments**2
+    return {"numpy": Cost(0, 5e-4 + 5e-9 * entries), "optimised": Cost(2.5, 3e-5 + 3e-9 * entries)}
