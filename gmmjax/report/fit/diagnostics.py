@@ -38,12 +38,12 @@ class Diagnostics(Coefficients):
         """Kleibergen and Paap's rk LM test of under-identification; Anderson's when homoskedastic."""
         return strength.kleibergen_paap(self._linear("kleibergen_paap"))
 
-    @property
+    @cached_property
     def kleibergen_paap_f(self) -> StrengthTest:
         """The rk Wald F: the first-stage F for one regressor, and the Cragg-Donald F when homoskedastic."""
         return strength.kleibergen_paap_f(self._linear("kleibergen_paap_f"))
 
-    @property
+    @cached_property
     def effective_f(self) -> StrengthTest:
         """Montiel Olea and Pflueger's effective F with its critical values, for one endogenous regressor."""
         return effective_f(self._linear("effective_f"))
