@@ -134,13 +134,19 @@ def _round_width(problem: Problem, padding: Padding, width: int) -> int:
 
 
 def _in_numpy(problem: Problem, masks: np.ndarray, compute: Compute, progress: bool | None) -> SetFit:
-    """Each block is only as wide as its largest set."""
+    """Sets of like size go together, since a block is as wide as its largest set."""
     widths = np.maximum(masks.sum(0), 1)
-    lanes = compute.block_size or max(1, _NUMPY_BLOCK_BYTES // problem.bytes_per_set(int(widths.max())))
-    blocks = [slice(start, start + lanes) for start in range(0, len(widths), lanes)]
+    left, blocks = np.argsort(-widths, kind="stable"), []
+    while len(left):
+        lanes = compute.block_size or max(
+            1, _NUMPY_BLOCK_BYTES // problem.bytes_per_set(int(widths[left[0]]))
+        )
+        block, left = np.split(left, [lanes])
+        blocks.append(block)
     with np.errstate(all="ignore"):
-        fits = (problem.fit(masks[:, block], int(widths[block].max())) for block in blocks)
-        return joined_sets(list(tracked(fits, len(blocks), "Fitting", progress)))
+        fits = (problem.fit(masks[:, block], int(widths[block[0]])) for block in blocks)
+        joined = joined_sets(list(tracked(fits, len(blocks), "Fitting", progress)))
+    return take_sets(joined, np.argsort(np.concatenate(blocks)))
 
 
 def _tried_again(problem: Problem, fits: SetFit, width: int, run: _Run) -> SetFit:

@@ -17,6 +17,8 @@ from gmmjax.search.fitting import blocks_in_numpy, fit_masks
 _WIDTH_STEP = 16
 #: About so many sets are fitted by a search that does not fit them all.
 _TYPICAL_TOTAL = 2**13
+#: Sets this large are slow to fit, and the parts of a search meet many of them again.
+_REMEMBERED_FROM = 100
 #: If the smallest sets are more than this, only the one that wins a tie is a finalist.
 _MOST_SMALLEST = 256
 
@@ -57,8 +59,20 @@ class Scoring:
         return np.where(self.context.space.holds_size(masks.sum(0)), self.scores_at_any_size(masks), np.inf)
 
     def scores_at_any_size(self, masks: Array) -> np.ndarray:
-        scores = self.scores_of(self.fits(masks))
-        return np.where(scores < np.inf, scores, np.inf)
+        keys = {
+            i: np.packbits(masks[:, i]).tobytes() for i in np.flatnonzero(masks.sum(0) >= _REMEMBERED_FROM)
+        }
+        scores = np.full(masks.shape[1], np.nan)
+        scores[list(keys)] = [self._remembered.get(key, np.nan) for key in keys.values()]
+        if (unknown := np.isnan(scores)).any():
+            found = self.scores_of(self.fits(masks[:, unknown]))
+            scores[unknown] = np.where(found < np.inf, found, np.inf)
+        self._remembered.update(zip(keys.values(), scores[list(keys)].tolist(), strict=True))
+        return scores
+
+    @cached_property
+    def _remembered(self) -> dict[bytes, float]:
+        return {}
 
     def scores_of(self, fits: SetFit) -> np.ndarray:
         count = len(fits.size)

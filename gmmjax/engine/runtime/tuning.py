@@ -88,11 +88,18 @@ def quiet_blas(nobs: int) -> AbstractContextManager[Any]:
 
     Once woken, its BLAS threads spin for a tenth of a second, and take cores from the search that follows.
     """
-    return _blas().limit(limits=1) if nobs <= _FEW_ROWS else nullcontext()
+    return one_blas_thread() if nobs <= _FEW_ROWS else nullcontext()
+
+
+def one_blas_thread(with_scipy: bool = False) -> AbstractContextManager[Any]:
+    """SciPy has a BLAS of its own, which takes a while to load."""
+    return _blas(with_scipy).limit(limits=1)
 
 
 @cache
-def _blas() -> Any:
+def _blas(with_scipy: bool) -> Any:
+    if with_scipy:
+        import scipy.linalg  # noqa: F401
     from threadpoolctl import ThreadpoolController
 
     return ThreadpoolController().select(user_api="blas")

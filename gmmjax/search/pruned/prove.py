@@ -1,22 +1,19 @@
 """Prove which sets are best, or say how far from the best the sets found can be."""
 
 from collections.abc import Generator
-from functools import cache
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from gmmjax.criteria.validity import Upward
 from gmmjax.engine.linear.weighted import LinearProblem
+from gmmjax.engine.runtime.tuning import one_blas_thread
 from gmmjax.engine.subsets.space import Space, mask_of
 from gmmjax.progress import tracked
 from gmmjax.search.pruned.coverage import bound_for, obstacle
 from gmmjax.search.pruned.leaders import Leaders
 from gmmjax.search.pruned.tree import Tree
 from gmmjax.search.scoring import Scoring
-
-if TYPE_CHECKING:
-    from threadpoolctl import ThreadpoolController
 
 #: The work of a budget of 1, which is about a minute of one core.
 _MINUTE = 60e6
@@ -63,7 +60,8 @@ def prove(
 ) -> Proof:
     """Search for the ``n_best`` best sets, from the good sets ``start`` (k, M), best first."""
     assert obstacle(scoring.criterion, scoring.context) is None, "a bound that does not hold proves nothing"
-    with _blas().limit(limits=1), np.errstate(all="ignore"):
+    # Threads would only slow such small matrices down.
+    with one_blas_thread(with_scipy=True), np.errstate(all="ignore"):
         prover = _Prover(scoring, start, effort)
         search = prover.upward if isinstance(scoring.criterion, Upward) else prover.ranking
         return _followed(search(n_best), prover.tree, progress)
@@ -98,8 +96,7 @@ class _Prover:
         self._sizes &= self._every + problem.n_retained < problem.rank_limit
         #: Every set that was scored outside the tree (N, k), and its score.
         self._met = np.zeros((0, k), bool), np.zeros(0)
-        # The best set's neighbours are most of the runners-up.
-        self._meet(np.concatenate([start.T, self._first ^ self._units]))
+        self._meet(np.concatenate([start.T, self._neighbours(self._first)]))
 
     def ranking(self, n_best: int, sizes: np.ndarray | bool = True) -> _Steps:
         """The winner first, since a search for it alone closes nodes much sooner."""
@@ -108,7 +105,7 @@ class _Prover:
         winner = yield from self.lowest(1, sizes)
         if not winner.proven or n_best == 1:
             return winner
-        self._meet(np.concatenate([winner.masks.T, winner.masks[:, 0] ^ self._units]))
+        self._meet(np.concatenate([winner.masks.T, self._neighbours(winner.masks[:, 0])]))
         self.tree.most_work = min(self.tree.most_work, 2 * self.tree.work + _FOR_RUNNERS_UP)
         others = yield from self.lowest(n_best, sizes)
         masks = np.column_stack([winner.masks, others.masks])
@@ -173,6 +170,12 @@ class _Prover:
             mask = smaller[self.tree.scores(smaller).argmin()]
             self._meet(mask[None])
 
+    def _neighbours(self, mask: np.ndarray) -> np.ndarray:
+        """They are most of a good set's runners-up. With hundreds of moments they may cost a small budget."""
+        masks = mask ^ self._units
+        affordable = self.tree.work_of_scores(masks) <= max(self.tree.most_work / 2, _FOR_RUNNERS_UP)
+        return masks if affordable else masks[:0]
+
     def _meet(self, masks: np.ndarray) -> None:
         masks = masks[self._sizes[masks.sum(1)]]
         self._met = np.concatenate([self._met[0], masks]), np.append(self._met[1], self.tree.scores(masks))
@@ -224,12 +227,3 @@ def _followed(steps: _Steps, tree: Tree, progress: bool | None) -> Proof:
     for _ in tracked(ticks(), _PROGRESS_STEPS, label, progress):
         pass
     return proofs[0]
-
-
-@cache
-def _blas() -> "ThreadpoolController":
-    """NumPy's and SciPy's BLAS, whose threads would only slow such small matrices down."""
-    import scipy.linalg  # noqa: F401
-    from threadpoolctl import ThreadpoolController
-
-    return ThreadpoolController().select(user_api="blas")

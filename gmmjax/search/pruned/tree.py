@@ -50,16 +50,18 @@ class Tree:
         """The exact scores of ``masks`` (N, k)."""
         if not len(masks):
             return np.zeros(0)
-        self.work += 500 + len(masks) * (self._per_fit + np.mean((masks.sum(1) + self._n_retained) ** 2) / 40)
+        self.work += self.work_of_scores(masks)
         return self._scores(masks.T)
+
+    def work_of_scores(self, masks: np.ndarray) -> float:
+        sides = masks.sum(1) + self._n_retained
+        return float(500 + np.sum(self._per_fit + sides**2 / 40 + sides**3 / 20_000))
 
     def search(self, leaders: Leaders) -> Iterator[float]:
         """Fill ``leaders``. Before each step and after the last, yield the least bound of any open node."""
         pool, reached = Pool(self._root(leaders)), np.inf
         side = self._space.n_moments + self._n_retained
-        in_step = int(
-            np.clip(_WORK_IN_STEP / (self._bound.n_factors * _work_of(side, side)), 1, _NODES_IN_STEP)
-        )
+        per_node = self._bound.n_factors * _work_of(side, side)
         highest, last_rise = pool.bound, self.work
         yield pool.bound
         while pool.count and not self.is_spent and not self._is_hopeless(pool):
@@ -67,7 +69,8 @@ class Tree:
                 highest, last_rise = pool.bound, self.work
             elif self.work - last_rise > self._patience:
                 return
-            nodes = pool.pop(in_step)
+            affordable = min(_WORK_IN_STEP, self.most_work - self.work) / per_node
+            nodes = pool.pop(int(np.clip(affordable, 1, _NODES_IN_STEP)))
             found = [nodes.take(nodes.most == 0)]
             for batch in self._batches(nodes.take(nodes.most > 0)):
                 found += branch(batch, self._bound, self._units, leaders)
