@@ -95,6 +95,10 @@ def test_a_set_that_nearly_fills_the_clusters_gets_a_warning(most, noted):
     # All ten instruments together give a standard error of 0.04.
     assert (found.fit.std_errors["x1"] < 0.004) == noted
     assert any("weight fits noise" in note for note in found.notes) == noted
+    largest_valid = gj.select(
+        model, "gmm_aic", gj.Subsets(max_size=most), cov=gj.Cluster(finite_sample=False, center=False)
+    )
+    assert any("weight fits noise" in note for note in largest_valid.notes) == noted
 
 
 def test_a_selection_warns_once_that_its_moments_are_many():

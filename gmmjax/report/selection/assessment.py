@@ -105,15 +105,16 @@ class Assessment:
     def _noisy_weight(self) -> str:
         """An efficient variance falls to 0 as the surplus moments near the number of terms in S."""
         method, size = self.fit._method, len(self.fit.moments)
-        if method.homoskedastic or not method.efficient or self.criterion._question == "validity":
+        if method.homoskedastic or not method.efficient:
             return ""
         most = min(self._long_run.rank_limit, self.fit.nobs)
         if 2 * (size - len(self.fit._model._names.params)) <= most:
             return ""
+        is_lured = self.criterion._question != "validity"
+        lure = ", and a criterion that seeks precision favours such sets" * is_lured
         return Message(
-            f"The selected set has {size:,} moments, and this covariance can weight {most - 1:,.0f} at most. "
-            "Its weight fits noise, so its standard errors may be far too small, and a criterion that seeks "
-            "precision favours such sets. Set a much smaller ",
+            f"The selected set has {size:,} moments, of the {most - 1:,.0f} that this covariance can weight. "
+            f"Its weight fits noise, so its standard errors may be far too small{lure}. Set a much smaller ",
             Option("max_size", bare=True),
             ".",
         )
