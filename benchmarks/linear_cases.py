@@ -8,6 +8,8 @@ from benchmarks.baselines import batched_numpy, sets_by_size
 from benchmarks.timing import in_turns, result, warm
 
 N_ROWS = 100
+#: The settings for a search that is run many times, and so repays its fastest kernel.
+REPEATED = {"search": "exhaustive", "compute": gj.Compute(unroll=True), "progress": False}
 
 
 def first_stage(k):

@@ -2,7 +2,7 @@
 
 import gmmjax as gj
 from benchmarks.baselines import linearmodels_loop, sets_by_size
-from benchmarks.linear_cases import by_rows, gaussian, one_data_set, replayed, study_against_numpy
+from benchmarks.linear_cases import REPEATED, by_rows, gaussian, one_data_set, replayed, study_against_numpy
 from benchmarks.timing import result, timed, warm
 
 
@@ -33,9 +33,7 @@ def run(quick):
     per_set = seconds / (wide_reps * (2**wide_k - 1))
     case = f"sweep, GaussianIV, k = {wide_k}, {wide_reps} replications"
     model, alone = gj.LinearIV(*one_data_set(wide_k, 1000)), f"sweep, one data set, k = {wide_k}"
-    _, once, waited = warm(
-        lambda: gj.select(model, "rmsc", cov="homoskedastic", search="exhaustive", progress=False), 10
-    )
+    _, once, waited = warm(lambda: gj.select(model, "rmsc", cov="homoskedastic", **REPEATED), 10)
     return [
         study,
         loop,

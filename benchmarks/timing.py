@@ -3,6 +3,10 @@
 import statistics
 import time
 
+import jax
+
+from gmmjax.engine.runtime import devices
+
 
 def timed(function, repeats=1):
     """The function's result, and the least wall time that it took."""
@@ -12,6 +16,12 @@ def timed(function, repeats=1):
         value = function()
         seconds.append(time.perf_counter() - began)
     return value, min(seconds)
+
+
+def forget_kernels():
+    """The next call then compiles as the first in a process would."""
+    devices._executables = type(devices._executables)()
+    jax.clear_caches()
 
 
 def warm(function, repeats):

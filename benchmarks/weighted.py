@@ -5,7 +5,7 @@ from types import SimpleNamespace
 
 import gmmjax as gj
 from benchmarks.baselines import batched_numpy, sets_by_size
-from benchmarks.linear_cases import columns_of, gaussian, one_data_set, study_against_numpy
+from benchmarks.linear_cases import REPEATED, columns_of, gaussian, one_data_set, study_against_numpy
 from benchmarks.timing import in_turns, result, timed, warm
 from gmmjax.choices.method import Method
 from gmmjax.search.base import Job
@@ -17,7 +17,7 @@ def one_selection(k):
     rows = one_data_set(k, 1000)
     model, n_sets = gj.LinearIV(*rows), sum(map(len, sets_by_size(k)))
     ours, theirs = (
-        partial(gj.select, model, "rmsc", search="exhaustive", progress=False),
+        partial(gj.select, model, "rmsc", **REPEATED),
         partial(batched_numpy, *rows, robust=True),
     )
     selection, _, compiling = warm(ours, 1)
@@ -36,7 +36,7 @@ def stages(k, n):
     summarised = SimpleNamespace(_problem=lambda _: problem, _names=model._names, nobs=n)
     requests = [Request.of(gj.RMSC(), None, method, model)]
     _, searching, _ = warm(lambda: search(summarised, requests, Job(10, gj.Compute(), False)), 10)
-    _, whole = timed(lambda: gj.select(model, "rmsc", search="exhaustive", progress=False), 2)
+    _, whole = timed(lambda: gj.select(model, "rmsc", **REPEATED), 2)
     check = f"n = {n:,}: pass {one_pass:.3f} s, search {searching:.3f} s; all of select {whole:.3f} s"
     return {"case": f"weighted, k = {k}: the pass over the rows, and the search", "check": check}
 

@@ -27,6 +27,7 @@ def against_dropped(k, cov, search, stretch):
             "gmm_bic",
             cov=cov,
             search=search,
+            compute=gj.Compute(unroll=True if search == "exhaustive" else None),
             progress=False,
         )
         for left_out in ("controls", "dropped")
