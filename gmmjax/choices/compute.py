@@ -31,7 +31,8 @@ class Compute:
         How many threads feed a single CPU device. ``None`` uses every core.
     unroll
         Whether a linear search uses its unrolled kernels. They are several times faster a set, but take
-        seconds longer to compile. ``None`` decides by the amount of work in this one call.
+        seconds longer to compile. ``None`` takes whatever ends this one call soonest, which may be NumPy.
+        ``True`` also makes every kernel for the model's exact size, so it suits a call that is repeated.
     backend
         ``"cpu"`` or ``"gpu"``. With ``None``, a study takes the GPUs if JAX sees any. A search takes them
         only if the CPU would need longer than they need to compile, or if ``devices`` is given.
