@@ -1,5 +1,6 @@
 """Large data are never copied. These tests stream small data, in blocks of several sizes."""
 
+import gc
 import tracemalloc
 from dataclasses import replace
 
@@ -181,14 +182,22 @@ def large():
         ("hac", {}),
     ],
 )
-def test_a_large_model_is_held_once(monkeypatch, large, cov, options):
+def test_a_large_model_is_held_once(monkeypatch, request, large, cov, options):
+    def summarised(frame):
+        model = gj.LinearIV.from_formula("y ~ w* + [x ~ z*]", frame, **options)
+        fit = gj.fit(model, cov=cov)
+        str(fit), str(gj.select(model, "rmsc", cov=cov, sets=gj.Subsets(max_size=1)))
+        return model, fit
+
     # Blocks in the same proportion to these data as the usual ones are to data four times as large.
     monkeypatch.setattr(streamed, "BLOCK", streamed.BLOCK // 4)
     monkeypatch.setattr(encoding, "_CELLS_AT_ONCE", encoding._CELLS_AT_ONCE // 4)
+    # What is loaded on first use does not count, and the garbage collector must not be needed.
+    summarised(large[:20_000])
+    gc.disable()
+    request.addfinalizer(gc.enable)
     tracemalloc.start()
-    model = gj.LinearIV.from_formula("y ~ w* + [x ~ z*]", large, **options)
-    fit = gj.fit(model, cov=cov)
-    str(fit), str(gj.select(model, "rmsc", cov=cov, sets=gj.Subsets(max_size=1)))
+    model, fit = summarised(large)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 1.6 * (model.instruments.nbytes + model.exog.nbytes)

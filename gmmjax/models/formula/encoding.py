@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 from formulaic import SimpleFormula
 from formulaic.errors import DataMismatchWarning, FormulaicError
+from formulaic.materializers import PandasMaterializer
 from formulaic.materializers.types import FactorValues
 from formulaic.parser.types import Factor, Term
 
@@ -115,14 +116,14 @@ class Encoder:
             part = self._values[name].iloc[kept].reset_index(drop=True)
             part = dict(part.items()) if part.ndim == 2 else part
             context[name] = FactorValues(part, metadata=self.factors[name].metadata)
-        frame = pd.DataFrame(index=range(len(range(self.n)[rows])))
+        maker = PandasMaterializer(pd.DataFrame(index=range(len(range(self.n)[rows]))), context=context)
         try:
             with (
                 warnings.catch_warnings(action="error", category=DataMismatchWarning),
                 np.errstate(all="ignore"),
             ):
                 formula = SimpleFormula(looked_up, _ordering="none")
-                return formula.get_model_matrix(frame, context=context, na_action="ignore", output="numpy")
+                return maker.get_model_matrix(formula, na_action="ignore", output="numpy")
         except DataMismatchWarning:
             raise InputError(
                 "C(..., levels=...) must list every level in the data. Drop the other rows first."
@@ -130,6 +131,10 @@ class Encoder:
         except (FormulaicError, ValueError, TypeError, LookupError, AttributeError) as error:
             culprits = quoted(name for name in context if name in self.levels)
             raise InputError(f"Cannot make the columns of {culprits or 'the formula'}: {error}") from error
+        finally:
+            # formulaic's objects refer to one another, so their copies would wait for the garbage collector.
+            for copies in (context, maker.factor_cache, maker.encoded_cache):
+                copies.clear()
 
 
 def _categories(name: str, values: pd.Series, known: pd.Index | None) -> pd.Series:
