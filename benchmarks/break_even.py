@@ -1,6 +1,7 @@
 """Every way through a search, timed on a first call and a warm one, beside the table that chooses among them.
 
 The table is ``gmmjax/search/costs.py``. A ratio of 1 means that it chose the fastest way for a first call.
+It passes over an unoptimised kernel that would fall behind within ten calls.
 """
 
 from functools import partial

@@ -17,6 +17,8 @@ from gmmjax.engine.subsets.space import Space
 #: Plain NumPy, or a kernel: compiled without optimisation, with it, or with its loops written out too.
 Way = Literal["numpy", "unoptimised", "optimised", "unrolled"]
 
+#: An unoptimised kernel slows every later call, so it must still be ahead after this many.
+_CALLS = 10
 #: Spare moments make a kernel up to this share slower.
 _SPARES_SHARE = 0.5
 #: A multiplication in forming a set's S, where that takes a large matrix product.
@@ -56,12 +58,14 @@ Costs = dict[Way, Cost]
 
 def fastest(costs: Costs, count: int, unroll: bool | None = None) -> tuple[Way, Cost]:
     """The way whose first call ends soonest. To set ``unroll`` is to ask for a kernel, unrolled or not."""
-    if unroll is not None:
-        wanted = (
-            {"unrolled" if "unrolled" in costs else "optimised"} if unroll else {"unoptimised", "optimised"}
-        )
-        costs = {way: cost for way, cost in costs.items() if way in wanted}
-    return min(costs.items(), key=lambda way: way[1].seconds(count))
+    ways = set(costs) if unroll is None else set(costs) - {"numpy", "unrolled"}
+    if unroll:
+        ways = {"unrolled" if "unrolled" in costs else "optimised"}
+    elif "unoptimised" in ways and costs["unoptimised"].seconds(_CALLS * count) > costs["optimised"].seconds(
+        _CALLS * count
+    ):
+        ways.remove("unoptimised")
+    return min(((way, costs[way]) for way in costs if way in ways), key=lambda way: way[1].seconds(count))
 
 
 def spares_pay(cost: Cost, count: int) -> bool:
@@ -91,9 +95,8 @@ def _of_linear_fits(problem: LinearProblem, load: Load, may_unroll: bool) -> Cos
     if problem.iterative:
         passes, length = (60, 11) if method.updates_continuously else (12, 1.8)
     length *= 1 if order == 2 else 2
-    products = (
-        problem.s.z.size * len(problem.zz) if isinstance(problem.s, RowCovariance) else problem.extra_work
-    )
+    from_rows = isinstance(problem.s, RowCovariance)
+    products = problem.s.floats_per_set * len(problem.zz) if problem.s and from_rows else problem.extra_work
     extra, cube = _PER_PRODUCT * products * passes / 2.3, passes * (load.width + order) ** 3
     costs: Costs = {
         "unoptimised": Cost(0.3 * length, 7e-9 * cube + extra),

@@ -20,8 +20,9 @@ from gmmjax.search.placement import placed
 
 #: Enough blocks in a task to hide the cost of handing it out.
 _BLOCKS_IN_TASK = 16
-#: The most sets in a block of an optimiser's on a CPU, so that few sets waste little and use every thread.
-_MOST_ITERATED = 128
+#: The most sets in a block of a shared kernel. An optimiser's are fewer, so that a small search uses every
+#: thread.
+_MOST_LANES, _MOST_ITERATED = 2048, 128
 _NUMPY_BLOCK_BYTES = 2**20
 
 
@@ -89,13 +90,12 @@ class _Run:
         with placed(self.compute, problem, masks.shape[1], width):
             if self.way == "numpy":
                 return _in_numpy(problem, np.asarray(masks), self.compute, self.progress)
-            if self.way == "unrolled" or not (
-                shares_kernels(self.compute) and spares_pay(self.cost, self.n_sets)
-            ):
+            is_shared = shares_kernels(self.compute) and spares_pay(self.cost, self.n_sets)
+            if self.way == "unrolled" or not is_shared:
                 return self._compiled(problem, masks, width, self._lanes_for(problem, masks.shape[1], width))
             padded, padding = problem.padded
             width = _round_width(problem, padding, width)
-            most = self.compute.block_size or _most_lanes(problem)
+            most = self.compute.block_size or (_MOST_ITERATED if problem.iterative else _MOST_LANES)
             lanes = min(Tuning.of(self.compute).lanes(padded.bytes_per_set(width)), most)
             return replace(self._compiled(padded, padding.added(masks, 0), width, lanes), included=masks)
 
@@ -115,22 +115,15 @@ class _Run:
         tasks = np.split(padded, padded.shape[1] // length, axis=1)
         kernel = _Fitter(width, lanes, self.way == "unrolled", self.way == "unoptimised")
         results = run_tasks(kernel, problem, tasks, self.compute)
-        return take_sets(
-            joined_sets(list(tracked(results, len(tasks), "Fitting", self.progress))), slice(count)
-        )
-
-
-def _most_lanes(problem: Problem) -> int:
-    return _MOST_ITERATED * (1 if problem.iterative else _BLOCKS_IN_TASK)
+        fits = joined_sets(list(tracked(results, len(tasks), "Fitting", self.progress)))
+        return take_sets(fits, slice(count))
 
 
 def _round_width(problem: Problem, padding: Padding, width: int) -> int:
     """An optimiser is slow to compile and gains little from narrow sets, so one width serves it."""
-    return (
-        len(padding)
-        if problem.iterative or width >= problem.n_moments
-        else min(round_count(width), len(padding))
-    )
+    if problem.iterative or width >= problem.n_moments:
+        return len(padding)
+    return min(round_count(width), len(padding))
 
 
 def _in_numpy(problem: Problem, masks: np.ndarray, compute: Compute, progress: bool | None) -> SetFit:
@@ -138,10 +131,8 @@ def _in_numpy(problem: Problem, masks: np.ndarray, compute: Compute, progress: b
     widths = np.maximum(masks.sum(0), 1)
     left, blocks = np.argsort(-widths, kind="stable"), []
     while len(left):
-        lanes = compute.block_size or max(
-            1, _NUMPY_BLOCK_BYTES // problem.bytes_per_set(int(widths[left[0]]))
-        )
-        block, left = np.split(left, [lanes])
+        in_cache = max(1, _NUMPY_BLOCK_BYTES // problem.bytes_per_set(int(widths[left[0]])))
+        block, left = np.split(left, [compute.block_size or in_cache])
         blocks.append(block)
     with np.errstate(all="ignore"):
         fits = (problem.fit(masks[:, block], int(widths[block[0]])) for block in blocks)

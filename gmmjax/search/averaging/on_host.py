@@ -25,7 +25,7 @@ from gmmjax.search.exhaustive.on_host import one_pass
 from gmmjax.search.exhaustive.planning import (
     goes_in_steps,
     placed_for,
-    refuse_slow,
+    refuse_too_many,
 )
 from gmmjax.search.fitting import blocks_in_numpy
 from gmmjax.search.host import context_of
@@ -71,7 +71,7 @@ def _of_every_set(scoring: Scoring, kappa: float, with_terms: bool, progress: bo
     problem, space, compute = scoring.context.problem, scoring.context.space, scoring.compute
     with placed_for(space, problem, compute):
         if goes_in_steps(space, problem, compute):
-            refuse_slow(space, problem)
+            refuse_too_many(space, problem)
             return _in_numpy(scoring, every_fit(scoring, "Averaging", progress), kappa, with_terms)
         # Averaging the controls costs more than the fits, so faster fits would not repay compiling.
         compute = replace(compute, unroll=False) if with_terms else compute

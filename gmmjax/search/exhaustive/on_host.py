@@ -46,17 +46,16 @@ def finalists(scorings: Sequence[Scoring], job: Job) -> Finalists:
     problem, space = context.problem, context.space
     if fits_every_set(space, problem):
         return Finalists(fit_space(problem, space, compute, job.progress), whole=True)
+    refuse_too_many(space, problem)
     with placed_for(space, problem, compute):
         if goes_in_steps(space, problem, compute):
-            refuse_too_many(space, problem)
             return in_steps.finalists(scorings, job)
         masks, failures = _screened(scorings, job)
     if compute.precision == "float32" and failures.any():
         # A set that failed only by rounding might have won.
         return finalists(scorings, job._replace(compute=replace(compute, precision="float64")))
-    return Finalists(
-        fit_masks(problem.second_try() or problem, masks, space.width, compute), failures=failures
-    )
+    fits = fit_masks(problem.second_try() or problem, masks, space.width, compute)
+    return Finalists(fits, failures=failures)
 
 
 def _screened(scorings: Sequence[Scoring], job: Job) -> tuple[np.ndarray, np.ndarray]:

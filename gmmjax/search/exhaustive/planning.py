@@ -29,7 +29,7 @@ _MOST_ITERATIVE_POWER = 20
 #: A minute or two of forming each set's S.
 _MOST_EXTRA_WORK = 10**12
 #: How many more tiles a float32 screen passes on, in case rounding put the winner behind them.
-_FLOAT32_SPARES = 3
+_FLOAT32_MARGIN = 3
 
 
 def plan_for(space: Space, problem: Problem, tuning: Tuning, spared: Space | None = None) -> Plan:
@@ -48,7 +48,7 @@ def screen_for(
     """The leading tiles of every criterion, from one pass over a share of the sets."""
     if precision == "float32":
         context = replace(context, problem=cast_floats(context.problem, jnp.float32))
-        wanted = wanted._replace(top=wanted.top + _FLOAT32_SPARES)
+        wanted = wanted._replace(top=wanted.top + _FLOAT32_MARGIN)
     rules = [criterion._bind(context) for criterion in criteria]
     wants = [wanted._replace(by_size=wanted.by_size or rule.eligible is not None) for rule in rules]
     return shortlist(plan, context.problem, [rule.scorer for rule in rules], wants, share, context.allowed)
@@ -85,15 +85,16 @@ def way_for(space: Space, problem: Problem, compute: Compute) -> tuple[Way, Cost
 
 def goes_in_steps(space: Space, problem: Problem, compute: Compute) -> bool:
     """Whether NumPy ends sooner than a screen; or fits are so slow that to rank them there costs nothing."""
-    is_slow = (
-        on_cpu() and compute.precision == "float64" and (problem.iterative or not fits_in_numpy(problem))
-    )
-    return is_slow or way_for(space, problem, compute)[0] == "numpy"
+    is_slow = problem.iterative or not fits_in_numpy(problem)
+    if is_slow and on_cpu() and compute.precision == "float64":
+        return True
+    return way_for(space, problem, compute)[0] == "numpy"
 
 
 def refuse_too_many(space: Space, problem: Problem) -> None:
-    refuse_above(MOST_UNITS, space, "of an exhaustive search")
-    refuse_slow(space, problem)
+    if not SweepPlan.suits(space, problem):
+        refuse_above(MOST_UNITS, space, "of an exhaustive search")
+        refuse_slow(space, problem)
 
 
 def refuse_slow(space: Space, problem: Problem) -> None:
