@@ -70,7 +70,9 @@ def statsmodels_two_step(y, x, z, start):
 def run(quick):
     data, instruments = draw(6 if quick else 10)
     model = gj.NonlinearIV(residuals, data, instruments, dict.fromkeys(PARAMS, 0.0))
-    fit_all = partial(gj.fit_sets, model, gj.Subsets(keep=KEPT), progress=False)
+    fit_all = partial(
+        gj.fit_sets, model, gj.Subsets(keep=KEPT), compute=gj.Compute(unroll=True), progress=False
+    )
     fits, _, compiling = warm(fit_all, 1)
     assert not fits.failures, fits.failures
 

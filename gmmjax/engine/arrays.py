@@ -44,15 +44,6 @@ def is_traced(*trees: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
-def while_loop(going: Callable[[T], Flag], step: Callable[[T], T], state: T) -> T:
-    """``lax.while_loop``, or the same as a plain loop if the state is NumPy's."""
-    if namespace(state) is jnp:
-        return jax.lax.while_loop(going, step, state)
-    while going(state):
-        state = step(state)
-    return state
-
-
 def each_row(function: Callable[[Array], T], rows: Array) -> T:
     """``jax.vmap``, or the same as a plain loop over NumPy's rows."""
     if namespace(rows) is jnp:

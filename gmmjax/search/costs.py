@@ -80,12 +80,16 @@ def fits_in_numpy(problem: Problem) -> bool:
 
 def costs_of_fits(problem: Problem, load: Load, may_unroll: bool = False) -> Costs:
     """For sets that are solved one by one. Only a whole space, in order of size, may be unrolled."""
-    if isinstance(problem, LinearProblem):
-        return _of_linear_fits(problem, load, may_unroll)
     size = problem.bytes_per_set(load.width)
-    if problem.iterative:
-        return {"unoptimised": Cost(1.7, 4e-8 * size), "optimised": Cost(4.5, 7e-9 * size)}
-    return {"unoptimised": Cost(0.5, 1e-8 * size), "optimised": Cost(1.8, 6e-9 * size)}
+    costs: Costs = {"unoptimised": Cost(0.5, 1e-8 * size), "optimised": Cost(1.8, 6e-9 * size)}
+    if isinstance(problem, LinearProblem):
+        costs = _of_linear_fits(problem, load, may_unroll)
+    elif problem.iterative:
+        costs = {"unoptimised": Cost(1.7, 4e-8 * size), "optimised": Cost(4.5, 7e-9 * size)}
+    if problem.iterative and problem.method.updates_continuously:
+        # One set whose line searches stall keeps its whole block at work, for seconds if unoptimised.
+        del costs["unoptimised"]
+    return costs
 
 
 def _of_linear_fits(problem: LinearProblem, load: Load, may_unroll: bool) -> Costs:

@@ -20,9 +20,9 @@ from gmmjax.search.placement import placed
 
 #: Enough blocks in a task to hide the cost of handing it out.
 _BLOCKS_IN_TASK = 16
-#: The most sets in a block of a shared kernel. An optimiser's are fewer, so that a small search uses every
-#: thread.
-_MOST_LANES, _MOST_ITERATED = 2048, 128
+#: The most sets in a block of a shared kernel. An optimiser's are fewer, since a block lasts as long as its
+#: slowest set, and a small search should use every thread.
+_MOST_LANES, _MOST_ITERATED = 2048, 32
 _NUMPY_BLOCK_BYTES = 2**20
 
 

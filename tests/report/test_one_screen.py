@@ -10,7 +10,7 @@ import gmmjax as gj
 from gmmjax.cli.advice import in_flags
 from gmmjax.report.selection.brief import Brief
 
-SHORTENED = "Shortened to one screen"
+SHORTENED = "This summary is shortened"
 
 
 @pytest.fixture(scope="module")
@@ -97,8 +97,8 @@ def test_a_small_search_is_never_shortened(births):
     [
         ("abc", 5, "(selected)"),
         ("adef", 22, "add d, e, f; drop b, c"),
-        ("adef", 21, "add 3; drop b, c"),
-        ("adef", 15, "add 3; drop 2"),
+        ("adef", 21, "add (3); drop b, c"),
+        ("adef", 15, "add (3); drop (2)"),
     ],
 )
 def test_a_difference_is_counted_only_where_its_names_do_not_fit(other, room, expected):

@@ -60,7 +60,7 @@ class WeightedSums(NamedTuple):
 def relative_weights(scores: Array, best: Array, kappa: Array | float) -> Array:
     """0 for an infinite score, whatever ``kappa`` and ``best`` are."""
     xp = namespace(scores, best, kappa)
-    with np.errstate(invalid="ignore"):
+    with np.errstate(invalid="ignore", over="ignore"):
         return xp.where(scores < xp.inf, xp.exp(kappa / 2 * (best - scores)), 0)
 
 

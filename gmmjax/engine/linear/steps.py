@@ -11,8 +11,9 @@ import numpy as np
 from jax import lax
 
 from gmmjax.engine.algebra import linalg
-from gmmjax.engine.arrays import Array, Numeric, namespace, while_loop
+from gmmjax.engine.arrays import Array, Numeric, namespace
 from gmmjax.engine.linear.cue import continuously_updated
+from gmmjax.engine.linear.iterating import settled
 from gmmjax.engine.linear.members import Members, Tiles
 from gmmjax.engine.linear.moment_covariance import TensorCovariance
 from gmmjax.engine.linear.statistics import LinearStatistics
@@ -70,15 +71,12 @@ class BlockSteps:
         theta = self.first.fit.coef
         xp, tolerance = namespace(theta), float(jnp.finfo(theta.dtype).eps) ** 0.55
 
-        def update(carry: tuple[Array, Array, int]) -> tuple[Array, Array, int]:
-            theta, moving, steps = carry
-            estimate = self._efficient(theta).fit
+        def update(steps: BlockSteps, theta: Array) -> tuple[Array, Array]:
+            estimate = steps._efficient(theta).fit
             errors = xp.sqrt(linalg.diagonal(estimate.inverse) / self.problem.nobs)
-            moved = (xp.abs(estimate.coef - theta) / errors).max(0) > tolerance
-            return xp.where(moving, estimate.coef, theta), moving & moved, steps + 1
+            return estimate.coef, (xp.abs(estimate.coef - theta) / errors).max(0) > tolerance
 
-        start: tuple[Array, Array, int] = (theta, xp.ones(theta.shape[1], bool), 1)
-        theta, moving, _ = while_loop(lambda carry: carry[1].any() & (carry[2] < max_steps), update, start)
+        theta, moving = settled(self, update, theta, max_steps)
         return self._efficient(theta)._replace(convergence=first_failure((~moving, Status.MAX_STEPS)))
 
     def continuously_updated(self) -> BlockStep:

@@ -43,7 +43,7 @@ def candidates(model: Model, request: Request) -> tuple[np.ndarray, np.ndarray, 
         risks = criterion._risks(context, [Target(criterion.target)])
         parts = [risks.of(masks[:, block]) for block in blocks_in_numpy(problem, count)]
     bias, variance = np.concatenate(parts, axis=2)[:, 0]
-    return masks, np.where(bias <= _ROUNDING * np.nanmax(bias), 0, bias), variance
+    return masks, np.where(bias <= _ROUNDING * np.fmax.reduce(bias), 0, bias), variance
 
 
 def envelope(bias: np.ndarray, variance: np.ndarray) -> Iterator[tuple[float, int]]:

@@ -33,7 +33,16 @@ def render_to_fit(pages: Sequence[Page]) -> str:
 
 def room_beside(grid: Grid) -> int:
     """The characters that a further column of text may take without being wrapped."""
-    return max(WIDTH - _total([*map(_widest, grid.columns)]) - _GAP, _NARROWEST_TEXT)
+    return max(_unused(grid), _NARROWEST_TEXT)
+
+
+def has_room(grid: Grid) -> bool:
+    """Whether a further column of text would fit beside the grid at all."""
+    return _unused(grid) >= _NARROWEST_TEXT
+
+
+def _unused(grid: Grid) -> int:
+    return WIDTH - _total([*map(_widest, grid.columns)]) - _GAP
 
 
 def _facts(facts: Sequence[tuple[str, str]]) -> list[str]:

@@ -78,7 +78,7 @@ class Brief:
         words = {verb: self._joined(names) for verb, names in halves.items()}
         for verb in sorted(words, key=lambda verb: -len(words[verb])):
             if len(_in_a_line(words)) > room:
-                words[verb] = f"{len(halves[verb]):,}"
+                words[verb] = f"({len(halves[verb]):,})"
         return _in_a_line(words) or _NO_CHANGE
 
     def _change(self, best: Sequence[str], other: Sequence[str]) -> str:

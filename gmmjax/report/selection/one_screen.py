@@ -8,7 +8,7 @@ import pandas as pd
 
 from gmmjax.errors import Message, Spelled
 from gmmjax.report.formats.cells import cell
-from gmmjax.report.formats.text import room_beside
+from gmmjax.report.formats.text import has_room, room_beside
 from gmmjax.report.selection.brief import ROOM_FOR_SET, Brief
 from gmmjax.report.summary import Shorter, Table
 
@@ -27,7 +27,7 @@ _SHARED_LINES = {
     "Observations": ("Dependent variable",),
 }
 _WHERE = Message(
-    "Shortened to one screen. For every set and estimate, see ",
+    "This summary is shortened. For every set and estimate, see ",
     Spelled(".selected, .ranking and .fit", "--json"),
     ".",
 )
@@ -43,6 +43,8 @@ def shorter_forms(
 ) -> Iterator[Shorter]:
     """``estimates`` stay whole. ``ranking`` has the columns to print, with each set's ``moments``."""
     brief = replace(brief, grouped=True)
+    if not has_room(ranking_table(ranking.drop(columns="moments")).grid):
+        ranking = ranking.drop(columns=[f"{name}_se" for name in ranking], errors="ignore")
     room = room_beside(ranking_table(ranking.drop(columns="moments")).grid)
     changes = [brief.change_within(selected, members, room) for members in ranking["moments"]]
     ranking = ranking.assign(moments=changes).rename(columns={"moments": "change"})

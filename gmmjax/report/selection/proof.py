@@ -41,7 +41,7 @@ class Proof(NamedTuple):
             return Message(found, gap, Option("budget", of="Pruned"), " would narrow the gap.")
         return Message(
             found,
-            " To check it, try other starts with ",
+            " To check it, try other seeds, as in ",
             Spelled("search=Local(seed=1)", "--search local --search-seed 1"),
             ".",
         )

@@ -79,7 +79,7 @@ def way_for(space: Space, problem: Problem, compute: Compute) -> tuple[Way, Cost
     # Nothing has been timed on a GPU, so the tuning's rules of thumb decide.
     tuning, swept = Tuning.of(compute), SweepPlan.suits(space, problem)
     if tuning.wants_fast_compile(work_of(space.n_sets, space.width, problem.iterative, swept)):
-        return "unoptimised", costs["unoptimised"]
+        return "unoptimised", costs["optimised"]
     return "unrolled" if tuning.unrolls(space.n_sets, swept) else "optimised", costs["optimised"]
 
 

@@ -14,9 +14,10 @@ import numpy as np
 from jax import lax
 
 from gmmjax.engine.algebra import linalg
-from gmmjax.engine.arrays import Array, Numeric, namespace, while_loop
+from gmmjax.engine.arrays import Array, Numeric, namespace
 from gmmjax.engine.linear.cue import continuously_updated
 from gmmjax.engine.linear.dual.statistics import DualStatistics
+from gmmjax.engine.linear.iterating import settled
 from gmmjax.engine.linear.members import Members
 from gmmjax.engine.records import Status, first_failure
 
@@ -69,24 +70,13 @@ class DualSteps:
         first, nobs = self.first, self.problem.nobs
         xp, tolerance = namespace(first.moments), float(jnp.finfo(first.moments.dtype).eps) ** 0.55
 
-        def update(carry: tuple[Array, Array, Array, int]) -> tuple[Array, Array, Array, int]:
-            theta, moments, moving, steps = carry
-            step = self._efficient(theta, moments)
-            change = xp.concatenate([step.fit.coef - theta, step.moments - moments])
+        def update(steps: DualSteps, state: tuple[Array, Array]) -> tuple[tuple[Array, Array], Array]:
+            step = steps._efficient(*state)
+            change = xp.concatenate([step.fit.coef - state[0], step.moments - state[1]])
             variances = xp.concatenate([linalg.diagonal(step.fit.inverse), linalg.diagonal(step.s)])
-            moved = (change**2 > tolerance**2 * variances / nobs).any(0)
-            theta, moments = xp.where(moving, step.fit.coef, theta), xp.where(moving, step.moments, moments)
-            return theta, moments, moving & moved, steps + 1
+            return (step.fit.coef, step.moments), (change**2 > tolerance**2 * variances / nobs).any(0)
 
-        start: tuple[Array, Array, Array, int] = (
-            first.fit.coef,
-            first.moments,
-            xp.ones(len(self.size), bool),
-            1,
-        )
-        theta, moments, moving, _ = while_loop(
-            lambda carry: carry[2].any() & (carry[3] < max_steps), update, start
-        )
+        (theta, moments), moving = settled(self, update, (first.fit.coef, first.moments), max_steps)
         return self._efficient(theta, moments)._replace(
             convergence=first_failure((~moving, Status.MAX_STEPS))
         )
