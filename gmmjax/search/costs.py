@@ -81,11 +81,11 @@ def fits_in_numpy(problem: Problem) -> bool:
 def costs_of_fits(problem: Problem, load: Load, may_unroll: bool = False) -> Costs:
     """For sets that are solved one by one. Only a whole space, in order of size, may be unrolled."""
     size = problem.bytes_per_set(load.width)
-    costs: Costs = {"unoptimised": Cost(0.5, 1e-8 * size), "optimised": Cost(1.8, 6e-9 * size)}
+    costs: Costs = {"unoptimised": Cost(0.6, 1e-8 * size), "optimised": Cost(2, 8e-9 * size)}
     if isinstance(problem, LinearProblem):
         costs = _of_linear_fits(problem, load, may_unroll)
     elif problem.iterative:
-        costs = {"unoptimised": Cost(1.7, 4e-8 * size), "optimised": Cost(4.5, 7e-9 * size)}
+        costs = {"unoptimised": Cost(1.6, 8e-8 * size), "optimised": Cost(3.5, 1.6e-8 * size)}
     if problem.iterative and problem.method.updates_continuously:
         # One set whose line searches stall keeps its whole block at work, for seconds if unoptimised.
         del costs["unoptimised"]
@@ -94,36 +94,43 @@ def costs_of_fits(problem: Problem, load: Load, may_unroll: bool = False) -> Cos
 
 def _of_linear_fits(problem: LinearProblem, load: Load, may_unroll: bool) -> Costs:
     method, order = problem.method, len(problem.ww)
-    # The eliminations that a fit takes, and how long its kernel takes to compile beside that of 2SLS.
-    passes, length = (1, 1) if method.is_k_class else (2.3, 1.3)
+    # How long a fit takes beside one of 2SLS, in NumPy and in a kernel; and likewise the kernel's compiling.
+    passes, in_kernel, length = (1, 1, 1) if method.is_k_class else (2.5, 2.3, 1.3)
     if problem.iterative:
-        passes, length = (60, 11) if method.updates_continuously else (12, 1.8)
+        passes, in_kernel, length = (60, 110, 8) if method.updates_continuously else (10, 28, 1.3)
     length *= 1 if order == 2 else 2
     from_rows = isinstance(problem.s, RowCovariance)
     products = problem.s.floats_per_set * len(problem.zz) if problem.s and from_rows else problem.extra_work
-    extra, cube = _PER_PRODUCT * products * passes / 2.3, passes * (load.width + order) ** 3
+    extra, cube = _PER_PRODUCT * products * passes / 2.5, in_kernel * (load.width + order) ** 3
+    gathering = 1e-8 * problem.n_moments + extra
     costs: Costs = {
-        "unoptimised": Cost(0.3 * length, 7e-9 * cube + extra),
-        "optimised": Cost(0.8 * length, 5e-10 * cube + extra),
+        "unoptimised": Cost(0.3 * length, 6e-9 * cube + gathering),
+        "optimised": Cost(0.8 * length, 3.5e-10 * cube + gathering),
     }
     if problem.runs_in_numpy:
         costs["numpy"] = Cost(0, passes * (2e-6 + 3.6e-8 * (load.typical + 2 * order - 4) ** 2) + extra)
     if may_unroll and not problem.iterative and problem.unrollable(round(load.typical)):
-        costs["unrolled"] = Cost(12 * length, 1e-7 * passes)
+        costs["unrolled"] = Cost((2.5 + 0.65 * load.width) * length, 8e-8 * in_kernel)
     return costs
+
+
+def with_ranking(costs: Costs) -> Costs:
+    """For kernels that also score the sets and keep the best."""
+    longer = {"numpy": 0, "unoptimised": 0.4}
+    return {way: Cost(cost.compiling + longer.get(way, 1), cost.each) for way, cost in costs.items()}
 
 
 def costs_of_sweep(problem: LinearProblem, n_units: int, n_sets: int) -> Costs:
     """For each of ``n_sets``, though the sweep visits every subset of the units."""
     work = len(problem.ww) ** 2 / 4 * 2**n_units / n_sets
     return {
-        "unoptimised": Cost(0.8, 2e-7 * work),
-        "optimised": Cost(2.5, 1.5e-8 * work),
-        "unrolled": Cost(5, 3e-9 * work),
+        "unoptimised": Cost(0.8, 6.5e-7 * work),
+        "optimised": Cost(2.1, 2e-8 * work),
+        "unrolled": Cost(6.3, 3.6e-9 * work),
     }
 
 
 def costs_of_moves(problem: LinearProblem, n_chains: int) -> Costs:
     """For a move of all the chains of a local search, each of which updates one or two matrices."""
     entries = (1 if problem.method.is_k_class else 2) * n_chains * problem.n_moments**2
-    return {"numpy": Cost(0, 5e-4 + 5e-9 * entries), "optimised": Cost(2.5, 3e-5 + 3e-9 * entries)}
+    return {"numpy": Cost(0, 1e-3 + 5.5e-9 * entries), "optimised": Cost(2, 4e-4 + 2.5e-9 * entries)}

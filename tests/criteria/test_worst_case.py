@@ -257,3 +257,10 @@ def test_the_interval_needs_bounds_and_a_choice_that_ignores_the_estimates(selec
 def test_a_flat_target_is_named():
     with pytest.raises(gj.EstimationError, match="gradient"):
         gj.select(DATA.model(), gj.WorstCase(lambda b: 0 * b["x1"], BOUNDS))
+
+
+def test_a_perfect_fit_has_no_bias_aware_interval():
+    data = plain.sample(4)
+    selection = gj.select(gj.LinearIV(2 * data.x, data.x, data.z), gj.WorstCase("x1", 0.01), estimator="2sls")
+    with pytest.raises(gj.EstimationError, match="no sampling error"):
+        selection.sensitivity()

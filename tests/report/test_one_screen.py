@@ -9,6 +9,7 @@ import pytest
 import gmmjax as gj
 from gmmjax.cli.advice import in_flags
 from gmmjax.report.selection.brief import Brief
+from tests import plain
 
 SHORTENED = "This summary is shortened"
 
@@ -137,3 +138,10 @@ def test_the_eminent_domain_files_fit(shared_data, name, criterion):
     controls, instruments = (" + ".join(data.filter(regex=f"^{letter}")) for letter in "xz")
     model = gj.LinearIV.from_formula(f"y ~ {controls} + [d ~ {instruments}]", data)
     assert_fits_with_every_note(gj.select(model, criterion, search="local"))
+
+
+def test_several_regressors_give_up_their_standard_errors_in_the_table_of_sets():
+    model = plain.sample(40, p=3, n=400).model()
+    selection = gj.select(model, gj.WorstCase("x1", 0.01), gj.Subsets(keep=["z1", "z2"], max_size=4))
+    assert_fits_with_every_note(selection)
+    assert "x3_se" not in selection.summary()

@@ -38,3 +38,15 @@ def test_numpy_fits_what_the_compiled_engine_fits(p, width, estimator, cov):
     for ours, theirs in zip(jax.tree.leaves(fits), jax.tree.leaves(compiled), strict=True):
         index = (..., worked) if np.ndim(ours) else ()
         np.testing.assert_allclose(np.asarray(ours)[index], np.asarray(theirs)[index], 1e-6, 1e-9)
+
+
+@pytest.mark.parametrize("left_out", ["dropped", pytest.param("controls", marks=pytest.mark.slow)])
+def test_sets_that_settle_early_or_never_end_as_in_the_compiled_engine(left_out):
+    data = plain.sample(6, n=60, invalid=1)
+    model, estimator = gj.LinearIV(data.y, data.x, data.z, left_out=left_out), gj.Iterated(max_steps=9)
+    problem, masks = model._problem(Method.of(estimator, "robust")), np.arange(1, 64) >> np.c_[:6] & 1 == 1
+    with jax.enable_x64(True), np.errstate(all="ignore"):
+        compiled, fits = jax.jit(lambda problem: problem.fit(masks, 6))(problem), problem.fit(masks, 6)
+    assert set(fits.status) == {gj.Status.OK, gj.Status.MAX_STEPS}
+    assert list(fits.status) == list(compiled.status)
+    np.testing.assert_allclose(fits.params, compiled.params, rtol=1e-8)

@@ -45,11 +45,6 @@ class BoundedEstimate(NamedTuple):
         std_error = own["std_error"] if uses_own_variance(fit._method) else math.sqrt(variance)
         # Any parameter gives the critical value, and the target may be flat at this set's estimate.
         last = fit.to_frame(level).iloc[-1]
-        if not (std_error > 0 and last["std_error"] > 0):
-            raise EstimationError(
-                "There is no bias-aware interval, because the fit leaves no sampling error. Check that the "
-                "outcome is not an exact function of the regressors."
-            )
         critical = (last["upper"] - last["lower"]) / (2 * last["std_error"])
         return cls(fit.moments, float(own["estimate"]), float(bias), float(std_error), level, float(critical))
 
@@ -217,6 +212,11 @@ class Sensitivity(Result):
 
 def _choices(fit: Fit, request: Request, level: float) -> list[tuple[float, BoundedEstimate]]:
     """Only the sets that win somewhere are fitted. One whose fit fails gives way to the next best."""
+    if not fit.std_errors.any():
+        raise EstimationError(
+            "There is no sensitivity analysis, because the fit leaves no sampling error. Check that the "
+            "outcome is not an exact function of the regressors."
+        )
     masks, bias, variance = candidates(fit._model, request)
     criterion = as_worst_case(request.criterion)
     fitted: dict[int, BoundedEstimate] = {}

@@ -21,7 +21,16 @@ from gmmjax.engine.subsets.plan import Plan, Share, SizePlan
 from gmmjax.engine.subsets.shortlist import Shortlist, Wanted, shortlist
 from gmmjax.engine.subsets.space import Space
 from gmmjax.errors import InputError, Message, Option, Spelled
-from gmmjax.search.costs import Cost, Load, Way, costs_of_fits, costs_of_sweep, fastest, fits_in_numpy
+from gmmjax.search.costs import (
+    Cost,
+    Load,
+    Way,
+    costs_of_fits,
+    costs_of_sweep,
+    fastest,
+    fits_in_numpy,
+    with_ranking,
+)
 from gmmjax.search.placement import placed
 
 MOST_WEIGHTED_POWER = 26
@@ -68,7 +77,7 @@ def can_enumerate(space: Space, problem: Problem) -> bool:
 
 def way_for(space: Space, problem: Problem, compute: Compute) -> tuple[Way, Cost]:
     """The fastest way through the space on a first call."""
-    costs = costs_of_fits(problem, Load.of_space(space), may_unroll=True)
+    costs = with_ranking(costs_of_fits(problem, Load.of_space(space), may_unroll=True))
     if SweepPlan.suits(space, problem):
         costs |= costs_of_sweep(cast(LinearProblem, problem), len(space.units), space.n_sets)
     if compute.precision == "float32" or compute.devices:

@@ -122,4 +122,5 @@ class Tree:
 
 def _work_of(side: int, width: int) -> float:
     """One factor of a node with ``side`` moments, of which ``width`` are movable."""
-    return 10 + side**2 / 60 + width**3 / 4000
+    # Matrices wider than about 200 no longer fit the processor's cache.
+    return 10 + side**2 / 60 + width**3 / (4000 if width <= 200 else 2000)
