@@ -36,9 +36,7 @@ def test_a_small_selection_compiles_nothing_and_imports_nothing_heavy(sample_fil
 
 @pytest.mark.slow
 def test_select_keeps_its_kernels(sample_files, card_formula, tmp_path):
-    process(
-        "select", sample_files / "card.csv", card_formula, "--estimator", "iterated", XDG_CACHE_HOME=tmp_path
-    )
+    process("select", sample_files / "card.csv", card_formula, "--estimator", "cue", XDG_CACHE_HOME=tmp_path)
     assert 1 <= len(list((tmp_path / "gmmjax").iterdir())) <= 4
 
 

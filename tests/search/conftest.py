@@ -6,7 +6,8 @@ def screened(monkeypatch):
     """Send even a small space through the streamed screen."""
     monkeypatch.setattr("gmmjax.search.exhaustive.on_host._FEW", 0)
     monkeypatch.setattr("gmmjax.search.auto.fits_every_set", lambda *_: True)
-    monkeypatch.setattr("gmmjax.search.exhaustive.on_host.goes_in_steps", lambda *_: False)
+    for package in ("exhaustive", "averaging"):
+        monkeypatch.setattr(f"gmmjax.search.{package}.on_host.goes_in_steps", lambda *_: False)
 
 
 @pytest.fixture
