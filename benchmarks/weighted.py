@@ -35,7 +35,7 @@ def stages(k, n):
     problem, one_pass = timed(lambda: model._problem(method), 2)
     summarised = SimpleNamespace(_problem=lambda _: problem, _names=model._names, nobs=n)
     requests = [Request.of(gj.RMSC(), None, method, model)]
-    _, searching, _ = warm(lambda: search(summarised, requests, Job(10, gj.Compute(), False)), 10)
+    _, searching, _ = warm(lambda: search(summarised, requests, Job(10, REPEATED["compute"], False)), 10)
     _, whole = timed(lambda: gj.select(model, "rmsc", **REPEATED), 2)
     check = f"n = {n:,}: pass {one_pass:.3f} s, search {searching:.3f} s; all of select {whole:.3f} s"
     return {"case": f"weighted, k = {k}: the pass over the rows, and the search", "check": check}
