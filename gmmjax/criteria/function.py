@@ -37,8 +37,10 @@ class FunctionCriterion(Criterion):
         return "own criterion" if name == "<lambda>" else name
 
     def _tells_moments_apart(self, some_fits: Callable[[], SetFit]) -> bool:
-        key = ("reads included", identity(self.function))
-        return once_in_this_call(key, lambda: _may_read_included(self.function, take_sets(some_fits(), 0)))
+        fit = take_sets(some_fits(), 0)
+        # The function may branch on the kind of model.
+        key = ("reads included", identity(self.function), jax.tree.structure(fit))
+        return once_in_this_call(key, lambda: _may_read_included(self.function, fit))
 
     def _bind(self, context: Context) -> Rule:
         return Rule(Scorer(self._scores, irregular=True))

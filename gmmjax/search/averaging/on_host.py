@@ -22,11 +22,7 @@ from gmmjax.progress import tracked
 from gmmjax.search.averaging.weighted import Pooling
 from gmmjax.search.exhaustive.in_steps import every_fit
 from gmmjax.search.exhaustive.on_host import one_pass
-from gmmjax.search.exhaustive.planning import (
-    goes_in_steps,
-    placed_for,
-    refuse_too_many,
-)
+from gmmjax.search.exhaustive.planning import goes_in_steps, placed_for, refuse_too_many
 from gmmjax.search.fitting import blocks_in_numpy
 from gmmjax.search.host import context_of
 from gmmjax.search.request import Request
@@ -54,9 +50,8 @@ def pooled(
 
     with np.errstate(all="ignore"):
         if found.judged.choice.facts.get("weak", False):
-            sums = _in_numpy(
-                scoring, [map_sets(lambda values: values[..., None], context.full)], kappa, with_terms
-            )
+            full = map_sets(lambda values: values[..., None], context.full)
+            sums = _in_numpy(scoring, [full], kappa, with_terms)
         elif found.finalists.whole:
             # Even a failed set will do, since the selection then says why none worked.
             usable = np.union1d(np.flatnonzero(found.judged.order < np.inf), found.judged.order.argmin())
@@ -76,11 +71,9 @@ def _of_every_set(scoring: Scoring, kappa: float, with_terms: bool, progress: bo
         # Averaging the controls costs more than the fits, so faster fits would not repay compiling.
         compute = replace(compute, unroll=False) if with_terms else compute
         (context, padding, _), plan, tasks, fast_compile = one_pass([scoring], compute)
-        problem, kernel = (
-            context.problem,
-            _Pooler(scoring.criterion, context.names, plan, with_terms, fast_compile),
-        )
-        results = run_tasks(kernel, (problem.second_try() or problem, context.allowed, kappa), tasks, compute)
+        problem = context.problem.second_try() or context.problem
+        kernel = _Pooler(scoring.criterion, context.names, plan, with_terms, fast_compile)
+        results = run_tasks(kernel, (problem, context.allowed, kappa), tasks, compute)
         shares = tracked(results, len(tasks), f"Averaging {space.n_sets:,} sets", progress)
         sums = reduce(lambda sums, share: sums.merged(share, kappa), shares)
     own, terms = np.split(sums.values, [problem.n_params + problem.n_retained])
