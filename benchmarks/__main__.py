@@ -20,13 +20,13 @@ NAMES = (
     "averaging_grid",
     "startup",
     "first_selection",
-    "nearby_sizes",
+    "compiling.nearby_sizes",
     "panel",
     "scaling",
     "float32",
 )
 #: These take many minutes each, and run only when named.
-LONG = ("break_even", "gpu", "panel.criteria", "pruned.reach", "pruned.soundness")
+LONG = ("compiling.break_even", "gpu", "panel.criteria", "pruned.reach", "pruned.soundness")
 
 
 def hardware():

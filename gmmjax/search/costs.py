@@ -1,7 +1,7 @@
 """How long each way of fitting one data set's sets takes, so that nothing is compiled unless that pays.
 
-The seconds were measured on two cores by ``python -m benchmarks break_even``, which prints them beside these.
-They only choose among ways to the same answer.
+The seconds were measured on two cores by ``python -m benchmarks compiling.break_even``, which prints them
+beside these. They only choose among ways to the same answer.
 """
 
 from typing import Literal, NamedTuple

@@ -33,7 +33,8 @@ def members(kind):
     found = {}
     for name in sorted(name for name in names if not name.startswith("_") or name in PROTOCOLS):
         value = getattr(kind, name, None)
-        found[name] = arguments(value) if inspect.isroutine(value) else None
+        # A cached property passes for a routine, but cannot be called.
+        found[name] = arguments(value) if inspect.isroutine(value) and callable(value) else None
     return found
 
 

@@ -1,0 +1,1 @@
+"""The wait for the compiler: when a kernel pays, and whether it is used again."""
