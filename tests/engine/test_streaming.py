@@ -127,14 +127,20 @@ def test_condensed_rows_may_be_streamed_too(monkeypatch, stream, cov, options):
     assert_same_fit(gj.fit(model, estimator="2sls", cov=cov), expected)
 
 
-def test_badly_conditioned_columns_lose_no_more_digits(stream):
-    data = plain.sample(5)
-    expected = gj.fit(data.model())
+@pytest.mark.parametrize("offset", [10, 1e6])
+@pytest.mark.parametrize(("seed", "cov"), [(0, "robust"), (1, "homoskedastic"), (2, "cluster"), (3, "hac")])
+def test_badly_conditioned_columns_lose_no_more_digits(stream, seed, cov, offset):
+    data, cov = plain.sample(5, seed=seed), gj.HAC(bandwidth=3) if cov == "hac" else cov
+    expected = gj.fit(data.model(), cov=cov)
     mixing = np.triu(np.ones((5, 5))) * 0.1 ** np.arange(5)[:, None]
-    controls = data.controls @ [[1, 1e6], [0, 1]]
+    controls = data.controls @ [[1, offset], [0, 1]]
     awkward = replace(data, y=data.y + 1e6, z=data.z @ mixing + 100, controls=controls)
+    held_whole = gj.fit(awkward.model(), cov=cov)
     stream()
-    assert_same_fit(gj.fit(awkward.model()), expected, ["x1"], rtol=1e-8)
+    found = gj.fit(awkward.model(), cov=cov)
+    assert_same_fit(held_whole, expected, ["x1"], rtol=3e-9)
+    assert_same_fit(found, expected, ["x1"], rtol=3e-9)
+    assert_same_fit(found, held_whole, rtol=1e-7)
 
 
 def test_collinear_instruments_and_perfect_fits_are_still_found(stream):

@@ -10,6 +10,9 @@ from gmmjax.engine.covariance.moment_rows import MomentRows, moment_rows
 
 #: A column with less than this share of its sum of squares left, given the controls, is rounding error.
 _ROUNDING = 1e-24
+#: Controls with a larger condition number, such as a year and its square, are copied as an orthogonal basis.
+#: Streamed as they are, they would multiply the rounding error of nearly collinear instruments by it.
+_WORST_STREAMED_CONTROLS = 1e3
 
 
 class Columns(NamedTuple):
@@ -91,18 +94,20 @@ def standardize_streamed(columns: Columns, triangle: np.ndarray, nobs: Numeric) 
     controls, z, x, y = np.split(triangle, np.cumsum([m, k, p]), axis=1)
     short = standardize(Columns(y[:, 0], x, z, controls), nobs)
 
-    # The maps to the user's instruments and coefficients also say how to make these columns from the user's.
-    scale, of_controls = np.diagonal(short.to_instruments, m), np.asarray(short.to_instruments[k:])
-    on_controls = np.linalg.solve(of_controls[:, :m], np.hstack([np.eye(m), -of_controls[:, m:]]))
-    loadings = np.zeros((len(triangle), len(triangle)))
-    loadings[:m, : m + k] = on_controls / np.r_[np.ones(m), scale]
-    loadings[m : m + k, m : m + k] = np.diag(1 / scale)
-    regressors, coefficients = np.r_[:m, m + k : m + k + p], short.to_coefficients / short.y_scale
-    loadings[regressors, m + k : -1] = coefficients[:, :p]
-    loadings[regressors, -1], loadings[-1, -1] = -coefficients[:, -1], 1 / short.y_scale
+    # How to make the columns from the controls' basis and the user's other columns.
+    scale = np.r_[np.ones(m), np.diagonal(short.to_instruments, m), short.x_scale, short.y_scale]
+    loadings = np.diag(1 / scale)
+    loadings[m + k : -1, -1] = -short.to_coefficients[m:, -1] / short.y_scale
+    loadings[:m, m:] = -(short.controls.T @ triangle[:, m:] / nobs) @ loadings[m:, m:]
     loadings *= side_by_side([short.controls, short.z, short.w]).any(0)
 
-    rows = Streamed(blocks_of(columns), loadings, triangle)
+    stored, of_basis = blocks_of(columns), np.asarray(short.to_instruments[k:, :m])
+    if m and np.linalg.cond(of_basis / np.linalg.norm(of_basis, axis=0)) > _WORST_STREAMED_CONTROLS:
+        basis = np.asarray(Streamed(stored[:1], np.linalg.inv(of_basis)))
+        stored, triangle = (basis, *stored[1:]), np.hstack([short.controls, triangle[:, m:]])
+    else:
+        loadings[:m] = np.linalg.solve(of_basis, loadings[:m])
+    rows = Streamed(stored, loadings, triangle)
     return short._replace(controls=rows[:, :m], z=rows[:, m : m + k], w=rows[:, m + k :])
 
 

@@ -99,10 +99,10 @@ class LinearIV(Model):
     """
 
     # In slots, so that neither a copy with other columns nor a pytree carries them.
-    __slots__ = ("_cells", "_triangle")
+    __slots__ = ("_cells", "_streamed")
     _cells: np.ndarray | None
-    #: R of the QR factorisation of all the columns, if they are streamed.
-    _triangle: np.ndarray
+    #: The standardised columns of large data, which cost a pass over the rows.
+    _streamed: Standardized
     _arrays = ("_columns", "_layout", "_effects")
     #: Already weighted, and with absorbed effects taken out.
     _columns: Columns
@@ -269,9 +269,9 @@ class LinearIV(Model):
         width = 1 + sum(block.shape[1] for block in columns[1:])
         if namespace(self) is not np or not is_large(len(columns.y), width):
             return standardize(columns, self.nobs)
-        if not hasattr(self, "_triangle"):
-            self._triangle = triangle_of(*blocks_of(columns))
-        return standardize_streamed(columns, self._triangle, self.nobs)
+        if not hasattr(self, "_streamed"):
+            self._streamed = standardize_streamed(columns, triangle_of(*blocks_of(columns)), self.nobs)
+        return self._streamed
 
     def _long_run(self, method: Method, rows: Standardized) -> LongRun:
         """The S operator that every set shares; an automatic bandwidth comes from all the instruments."""
