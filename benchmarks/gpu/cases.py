@@ -85,6 +85,10 @@ def selection(model, criterion, sets=None, search="exhaustive", unroll=None, **m
     return run
 
 
+def own_criterion(fits):
+    return fits.j_stat - fits.size
+
+
 def average(size, reps, compute):
     options = {"cov": "homoskedastic", "compute": compute, "progress": False}
     return np.array(gj.average(linear(size), gj.Exponential("gmm_bic"), **options).params)
@@ -125,7 +129,10 @@ CASES = {
     "select-controls": Case(selection(with_direct_effects, "gmm_bic"), 12, 16),
     "select-nonlinear": Case(selection(exponential_mean, "gmm_bic", gj.Subsets(keep=nonlinear.KEPT)), 10, 16),
     "select-panel": Case(selection(one_panel, "gmm_bic"), 5, 8),
-    "select-local": Case(selection(linear, lambda fits: fits.j_stat - fits.size, search="local"), 30, 100),
+    # To set unroll is to ask for a kernel, where NumPy would end sooner.
+    "select-local": Case(
+        selection(linear, own_criterion, search="local", unroll=False), 30, 100, kernel="_Round"
+    ),
     "average": Case(average, 12, 24, kernel="_Pooler"),
     "study-sweep": Case(study(gaussian, homoskedastic("rmsc")), 12, 12, 100_000),
     "study-weighted": Case(study(by_rows, gj.Select("rmsc")), 6, 12, 10_000),

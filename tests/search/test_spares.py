@@ -160,6 +160,16 @@ def test_compiled_chains_visit_what_numpy_chains_visit(cov, compiled, monkeypatc
 
 
 @slow
+@pytest.mark.parametrize("unroll", [False, True])
+def test_to_set_unroll_compiles_the_chains_however_short(unroll, compiled):
+    model, options = plain.sample(9).model(), {"cov": "homoskedastic", "search": "local"}
+    expected = gj.select(model, "rmsc", **options)
+    assert not compiled
+    assert_same(gj.select(model, "rmsc", compute=gj.Compute(unroll=unroll), **options), expected)
+    assert compiled
+
+
+@slow
 def test_one_cue_serves_nearby_sizes(compiled):
     def run(k):
         return gj.select(plain.sample(k).model(), gj.StrengthPretest("gmm_bic"), estimator="cue")

@@ -24,7 +24,7 @@ from gmmjax.search.spares import Spared
 
 def swept_on_host(scoring: Scoring, schedule: Schedule) -> Trail:
     costs = costs_of_moves(cast(LinearProblem, scoring.context.problem), schedule.chains)
-    if fastest(costs, schedule.rounds * schedule.round_length)[0] == "numpy":
+    if fastest(costs, schedule.rounds * schedule.round_length, scoring.compute.unroll)[0] == "numpy":
         return chains.swept_trail(scoring.rule, scoring.context, schedule)
     backend = scoring.compute.backend
     # A few chains, one move after another, are too little at a time for a GPU.
