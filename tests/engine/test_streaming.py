@@ -143,6 +143,17 @@ def test_badly_conditioned_columns_lose_no_more_digits(stream, seed, cov, offset
     assert_same_fit(found, held_whole, rtol=1e-7)
 
 
+def test_a_large_coefficient_beside_the_powers_of_a_year_costs_no_digits(stream):
+    data, year = plain.sample(5), np.random.default_rng(0).integers(1980, 2021, 200).astype(float)
+    powers, centred = (
+        np.c_[np.vander(t, 4, increasing=True), data.controls[:, 1]] for t in (year, year - 2000)
+    )
+    expected = gj.fit(replace(data, controls=centred).model())
+    stream()
+    found = gj.fit(replace(data, y=data.y + 1e6 * data.controls[:, 1], controls=powers).model())
+    assert_same_fit(found, expected, ["x1"], rtol=1e-7)
+
+
 def test_collinear_instruments_and_perfect_fits_are_still_found(stream):
     stream()
     frame = FRAME.eval("z5 = z1 - 2 * z3\nexact = 1 + x1 + w\nzero = 0.0")

@@ -103,7 +103,10 @@ def standardize_streamed(columns: Columns, triangle: np.ndarray, nobs: Numeric) 
 
     stored, of_basis = blocks_of(columns), np.asarray(short.to_instruments[k:, :m])
     if m and np.linalg.cond(of_basis / np.linalg.norm(of_basis, axis=0)) > _WORST_STREAMED_CONTROLS:
-        basis = np.asarray(Streamed(stored[:1], np.linalg.inv(of_basis)))
+        from scipy.linalg.blas import dtrsm
+
+        # Unlike a product with the inverse, a triangular solve gives a basis that spans them to rounding.
+        basis = dtrsm(1.0, of_basis, stored[0], side=1)
         stored, triangle = (basis, *stored[1:]), np.hstack([short.controls, triangle[:, m:]])
     else:
         loadings[:m] = np.linalg.solve(of_basis, loadings[:m])
