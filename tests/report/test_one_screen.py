@@ -98,12 +98,17 @@ def test_a_small_search_is_never_shortened(births):
     [
         ("abc", 5, "(selected)"),
         ("adef", 22, "add d, e, f; drop b, c"),
-        ("adef", 21, "add (3); drop b, c"),
-        ("adef", 15, "add (3); drop (2)"),
+        ("adef", 21, "add 3; drop b, c"),
+        ("adef", 15, "add 3; drop 2"),
     ],
 )
 def test_a_difference_is_counted_only_where_its_names_do_not_fit(other, room, expected):
     assert Brief(tuple("abcdef")).change_within("abc", other, room) == expected
+
+
+def test_a_level_with_a_comma_is_quoted():
+    moments = ("C(court)[T.Clay, NY]", "C(court)[T.Dade]", *(f"instrument{i}" for i in range(9)))
+    assert Brief(moments, grouped=True).of_set(moments[:2]) == "2 of 11: court={'Clay, NY', Dade}"
 
 
 def test_the_plot_shows_few_rows_and_counts_the_rest(selection):

@@ -45,9 +45,7 @@ class Brief:
         >>> Brief(("C(qob)[T.2]:C(yob)[1930]", "state[TX]:age", "z" * 80)).names["C(qob)[T.2]:C(yob)[1930]"]
         'qob=2:yob=1930'
         """
-        short = [
-            _DUMMY.sub(lambda found: f"{found[1] or found[2]}={found[3]}", name) for name in self.moments
-        ]
+        short = [_DUMMY.sub(_short_dummy, name) for name in self.moments]
         usable = self.is_needed and len(set(short)) == len(short)
         return dict(zip(self.moments, short if usable else self.moments, strict=True))
 
@@ -78,7 +76,7 @@ class Brief:
         words = {verb: self._joined(names) for verb, names in halves.items()}
         for verb in sorted(words, key=lambda verb: -len(words[verb])):
             if len(_in_a_line(words)) > room:
-                words[verb] = f"({len(halves[verb]):,})"
+                words[verb] = f"{len(halves[verb]):,}"
         return _in_a_line(words) or _NO_CHANGE
 
     def _change(self, best: Sequence[str], other: Sequence[str]) -> str:
@@ -102,6 +100,11 @@ class Brief:
         return ", ".join(
             stem + (own[0] if len(own) == 1 else f"{{{', '.join(own)}}}") for stem, own in levels.items()
         )
+
+
+def _short_dummy(found: re.Match[str]) -> str:
+    level = repr(found[3]) if "," in found[3] else found[3]
+    return f"{found[1] or found[2]}={level}"
 
 
 def _difference(best: Sequence[str], other: Sequence[str]) -> dict[str, list[str]]:
