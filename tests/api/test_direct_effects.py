@@ -196,6 +196,15 @@ def test_the_summary_points_here_if_a_dropped_instrument_is_correlated_with_thos
     assert ("'z1' was dropped as invalid" in notes) == ("left_out='controls'" in notes) == bool(shared)
 
 
+def test_an_instrument_that_max_size_forces_out_is_not_called_invalid():
+    rng = np.random.default_rng(0)
+    z, (v, e) = rng.normal(size=(1000, 5)) + rng.normal(size=(1000, 1)), rng.normal(size=(2, 1000))
+    x = z.sum(1) + v
+    notes = " ".join(gj.select(gj.LinearIV(x + v + e, x, z), "gmm_bic", gj.Subsets(max_size=2)).notes)
+    assert "were left out, but are correlated" in notes
+    assert "as invalid" not in notes
+
+
 def test_a_split_sample_tests_on_the_long_regression():
     result = gj.split_sample(irrelevant_rivals(), gj.FirstStageScreen())
     assert result.selected == ("z1", "z2", "z3")

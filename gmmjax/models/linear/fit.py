@@ -10,7 +10,7 @@ from gmmjax.engine.algebra.linalg import pivot_tolerance
 from gmmjax.engine.arrays import Array
 from gmmjax.engine.covariance.base import LongRun
 from gmmjax.engine.estimators import run_estimator
-from gmmjax.engine.linear.standardize import Standardized, with_controls
+from gmmjax.engine.linear.standardize import Columns, Standardized, with_controls
 from gmmjax.errors import EstimationError, InputError, Message, Option, counted, quoted
 from gmmjax.models.base import Estimates, Names
 from gmmjax.models.inputs.collinearity import dependence, triangle_of
@@ -21,6 +21,8 @@ from gmmjax.models.units import check_units
 
 #: Residuals below this share of y are rounding error.
 _PERFECT_FIT = 1e-13
+#: So are those below this share of the terms that add up to y. With a year and its square those dwarf y.
+_CANCELLED = 4e-15
 
 
 class CollinearInstrumentsError(InputError):
@@ -33,8 +35,7 @@ class FitInputs(NamedTuple):
     rows: Standardized
     long_run: LongRun
     names: Names
-    #: The root mean square of y.
-    y_size: float
+    perfect_fit: bool
     #: The inverse of the first-step weight, or ``None`` for that of 2SLS.
     first: Array | None
 
@@ -46,12 +47,21 @@ class _Solution(NamedTuple):
     kappa: float | None = None
 
 
+def is_perfect_fit(columns: Columns, rows: Standardized, nobs: float) -> bool:
+    """Whether the regressors and controls leave nothing of y but rounding error."""
+    k, m = rows.z.shape[1], rows.controls.shape[1]
+    y_size, x_sizes = (np.linalg.norm(values, axis=0) / np.sqrt(nobs) for values in (columns.y, columns.x))
+    sizes = np.r_[np.linalg.norm(rows.to_instruments[k:, :m], axis=0), x_sizes]
+    rounding = max(_PERFECT_FIT * y_size, _CANCELLED * sizes @ np.abs(rows.to_coefficients[:, -1]))
+    return bool(rows.y_scale <= rounding or not rows.w[:, -1].any())
+
+
 def fit_one_set(sample: FitInputs, mask: np.ndarray, method: Method) -> Estimates:
     """The fit without small-sample scaling."""
     rows, n = sample.rows, int(sample.long_run.nobs)
     data, triangle = one_set(sample, mask)
     notes = _check_units(data, method)
-    if rows.y_scale <= _PERFECT_FIT * sample.y_size or not rows.w[:, -1].any():
+    if sample.perfect_fit:
         order = data.p + data.n_controls
         solution = _Solution(np.zeros(order), np.zeros((order, order)), np.nan)
         notes += ("The model fits perfectly, so the standard errors are 0 and no test is defined.",)

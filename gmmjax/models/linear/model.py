@@ -39,7 +39,7 @@ from gmmjax.models.inputs.effects import Effects
 from gmmjax.models.linear import data as linear_data
 from gmmjax.models.linear.cells import cells_of, condensed
 from gmmjax.models.linear.checks import check_rank, require_enough_instruments
-from gmmjax.models.linear.fit import FitInputs, fit_one_set
+from gmmjax.models.linear.fit import FitInputs, fit_one_set, is_perfect_fit
 from gmmjax.models.linear.long_regression import (
     LEFT_OUT,
     long_columns,
@@ -327,9 +327,12 @@ class LinearIV(Model):
         """What the host's fit of any set starts from. ``by_regressors``: X may become an instrument."""
         model = self._condensed(method, by_regressors)
         rows = model._standardized(method)
-        y_size = float(np.linalg.norm(self._columns.y) / np.sqrt(self.nobs))
+        perfect_fit = is_perfect_fit(self._columns, rows, self.nobs)
         first = model._first_covariance(method, rows)
-        return FitInputs(rows, model._long_run(method, rows), self._names, y_size, first)
+        return FitInputs(rows, model._long_run(method, rows), self._names, perfect_fit, first)
+
+    def _fits_perfectly(self, method: Method) -> bool:
+        return is_perfect_fit(self._columns, self._condensed(method)._standardized(method), self.nobs)
 
     def _fit_one_set(self, mask: np.ndarray, method: Method) -> Estimates:
         return fit_one_set(on_host(self)._fit_inputs(method), mask, method)

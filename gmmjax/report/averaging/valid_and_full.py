@@ -10,6 +10,7 @@ from gmmjax.engine.averaging.valid_and_full import Contrast, ValidAndFull
 from gmmjax.inference.post_selection.risk import Risk
 from gmmjax.models.base import Model
 from gmmjax.report.averaging.result import Averaged
+from gmmjax.report.selection.verdicts import perfect_fit_note
 from gmmjax.report.summary import Table
 
 
@@ -48,6 +49,7 @@ def average_of_valid_and_full(
     )
     notes = (
         *model._notes(method.cov),
+        perfect_fit_note(model, method),
         _dominance_note(weights, contrast, risk),
         _units_note(weights, p),
         "No standard error or interval is known to hold for this estimator.",

@@ -9,6 +9,7 @@ from gmmjax.choices.method import Method
 from gmmjax.engine.records import SetFit, Status, take_sets
 from gmmjax.models.base import Model
 from gmmjax.report.selection.set_frames import failure_counts, failure_note, frame_of
+from gmmjax.report.selection.verdicts import perfect_fit_note
 from gmmjax.report.summary import Result, Summary, Table
 
 _SHOWN = 5
@@ -68,7 +69,11 @@ class FittedSets(Result):
             "Fits of all candidate sets",
             facts,
             tables,
-            [*self._model._notes(self._method.cov), failure_note(self.failures)],
+            [
+                *self._model._notes(self._method.cov),
+                perfect_fit_note(self._model, self._method),
+                failure_note(self.failures),
+            ],
         )
 
     def _frame(self, fits: SetFit) -> pd.DataFrame:

@@ -25,7 +25,13 @@ from gmmjax.report.selection.proof import Proof, count_of, size_note
 from gmmjax.report.selection.ranking import failures_of, ranked
 from gmmjax.report.selection.sensitivity import Sensitivity, bias_aware_set, bias_aware_table
 from gmmjax.report.selection.set_frames import failure_note
-from gmmjax.report.selection.verdicts import IGNORES_SELECTION, require_focus, spoiled_by_dropped, verdicts
+from gmmjax.report.selection.verdicts import (
+    IGNORES_SELECTION,
+    perfect_fit_note,
+    require_focus,
+    spoiled_by_dropped,
+    verdicts,
+)
 from gmmjax.report.summary import Result, Summary, Table
 from gmmjax.search.request import Request, room_in
 from gmmjax.search.stages import Searched
@@ -120,6 +126,7 @@ class Selection(Result):
         notes = (
             proof.note(float(choice.score)),
             *model._notes(method.cov),
+            "" if fit._estimates.cov.any() else perfect_fit_note(fit._model, method),
             failure_note(failures, complete),
             size_note(request.space, int(choice.fit.size), room_in(model)),
             *verdicts(criterion, found, names),

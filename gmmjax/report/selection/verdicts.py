@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from gmmjax.choices.method import Method
 from gmmjax.criteria.base import Criterion
 from gmmjax.engine.arrays import Array, chi2_sf
 from gmmjax.engine.records import Status
@@ -25,6 +26,14 @@ IGNORES_SELECTION = (
     "Ordinary standard errors and intervals ignore the selection, and may cover far less often than they "
     "claim."
 )
+_PERFECT_FIT = (
+    "The model fits perfectly, so any score, weight or J of a set is rounding error. Check the model."
+)
+
+
+def perfect_fit_note(model: Model, method: Method) -> str:
+    """Nonlinear and panel models refuse a perfect fit when they are built or fitted."""
+    return _PERFECT_FIT * (isinstance(model, LinearIV) and on_host(model)._fits_perfectly(method))
 
 
 def verdicts(criterion: Criterion, found: Searched, names: Names) -> list[str]:
@@ -59,9 +68,10 @@ def spoiled_by_dropped(model: Model, criterion: Criterion, request: Request, fou
     related = dropped & (chi2_sf(model.nobs * r_squared, kept.sum()) < _CORRELATION_LEVEL)
     if not related.any():
         return ""
-    one = related.sum() == 1
+    one, is_full = related.sum() == 1, kept.sum() + request.space.lengths.min() > request.space.max_size
+    how = "left out" if is_full else "dropped as invalid"
     return Message(
-        f"{quoted(model._names.of_mask(related), most=4)} {'was' if one else 'were'} dropped as invalid, but "
+        f"{quoted(model._names.of_mask(related), most=4)} {'was' if one else 'were'} {how}, but "
         f"{'is' if one else 'are'} correlated with the instruments kept. A direct effect on "
         f"{model._names.dependent} would spoil those too, and J may not show it: see ",
         Option("left_out", "controls"),
