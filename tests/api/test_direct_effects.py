@@ -196,11 +196,12 @@ def test_the_summary_points_here_if_a_dropped_instrument_is_correlated_with_thos
     assert ("'z1' was dropped as invalid" in notes) == ("left_out='controls'" in notes) == bool(shared)
 
 
-def test_an_instrument_that_max_size_forces_out_is_not_called_invalid():
+@pytest.mark.parametrize("sets", [gj.Subsets(max_size=2), [["z1", "z2"], ["z3", "z4"], ["z4", "z5"]]])
+def test_an_instrument_that_had_no_room_is_not_called_invalid(sets):
     rng = np.random.default_rng(0)
     z, (v, e) = rng.normal(size=(1000, 5)) + rng.normal(size=(1000, 1)), rng.normal(size=(2, 1000))
     x = z.sum(1) + v
-    notes = " ".join(gj.select(gj.LinearIV(x + v + e, x, z), "gmm_bic", gj.Subsets(max_size=2)).notes)
+    notes = " ".join(gj.select(gj.LinearIV(x + v + e, x, z), "gmm_bic", sets).notes)
     assert "were left out, but are correlated" in notes
     assert "as invalid" not in notes
 

@@ -66,7 +66,7 @@ def test_the_whole_set_is_printed_with_its_dummies_grouped(selection):
     }
     assert printed == set(selection.selected)
     gained = len(set(selection.ranking["moments"][1]) - set(selection.selected))
-    assert re.search(rf"^2 +add \({gained}\); drop \({gained}\) +37 ", selection.summary(), re.MULTILINE)
+    assert re.search(rf"^2 +add {gained}; drop {gained} +37 ", selection.summary(), re.MULTILINE)
 
 
 def test_it_says_where_the_rest_is_and_the_other_forms_keep_every_row(selection):

@@ -68,8 +68,11 @@ def spoiled_by_dropped(model: Model, criterion: Criterion, request: Request, fou
     related = dropped & (chi2_sf(model.nobs * r_squared, kept.sum()) < _CORRELATION_LEVEL)
     if not related.any():
         return ""
-    one, is_full = related.sum() == 1, kept.sum() + request.space.lengths.min() > request.space.max_size
-    how = "left out" if is_full else "dropped as invalid"
+    one, had_room = (
+        related.sum() == 1,
+        kept.sum() + min(request.space.lengths, default=1) <= request.space.width,
+    )
+    how = "dropped as invalid" if had_room else "left out"
     return Message(
         f"{quoted(model._names.of_mask(related), most=4)} {'was' if one else 'were'} {how}, but "
         f"{'is' if one else 'are'} correlated with the instruments kept. A direct effect on "
