@@ -57,10 +57,17 @@ def test_passing_over_tiles_loses_no_leader_and_no_failure(criterion, monkeypatc
         options = {"cov": "homoskedastic", "search": "exhaustive", "compute": gj.Compute(**compute)}
         return gj.select(model, criterion, sets, **options)
 
+    def spans(frame):
+        """Any two of the three span the same, so rounding orders such sets, unless only size counts."""
+        three = {"z2", "z7", "z14"} if criterion is not nan_if_small else set()
+        return [{*moments, *(three if len(three & {*moments}) == 2 else ())} for moments in frame["moments"]]
+
     plain = selected(unroll=False)
     assert not calls
     sparing = selected(unroll=True, block_size=2**11)
     assert calls
     assert sparing.failures == plain.failures != {}
-    assert list(sparing.ranking["moments"]) == list(plain.ranking["moments"])
-    assert list(sparing.best_by_size["moments"]) == list(plain.best_by_size["moments"])
+    assert sparing.selected == plain.selected
+    for found, expected in ((sparing.ranking, plain.ranking), (sparing.best_by_size, plain.best_by_size)):
+        assert spans(found) == spans(expected)
+        np.testing.assert_allclose(found["score"], expected["score"], rtol=1e-10, atol=1e-10)
