@@ -89,6 +89,8 @@ class Estimates(NamedTuple):
     #: The laws of J and of a Wald statistic, which ``Model._estimates`` fills in.
     j_law: Law = Law(math.inf)
     wald_law: Law = Law(math.inf)
+    #: Whether only rounding error is left of the outcome, so that ``cov`` is 0 and no test is defined.
+    perfect_fit: bool = False
 
 
 class Model:

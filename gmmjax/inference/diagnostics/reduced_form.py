@@ -45,7 +45,7 @@ class ReducedForm:
     @classmethod
     @in_float64
     def of(
-        cls, model: LinearIV, mask: np.ndarray, method: Method, perfect_fit: bool, by_regressors: bool = False
+        cls, model: LinearIV, mask: np.ndarray, method: Method, by_regressors: bool = False
     ) -> "ReducedForm":
         model = on_host(model)
         sample = model._fit_inputs(method, by_regressors)
@@ -63,7 +63,7 @@ class ReducedForm:
             x_scale=np.asarray(rows.x_scale),
             origin=np.asarray(rows.to_coefficients[-data.p :, -1]),
             unit=np.asarray(rows.y_scale / rows.x_scale),
-            perfect_fit=perfect_fit,
+            perfect_fit=sample.perfect_fit,
         )
 
     @cached_property
@@ -72,7 +72,7 @@ class ReducedForm:
         if len(self.z) >= self.nobs or self.method.homoskedastic:
             return self
         mask = np.isin(self.model.moment_names, self.instruments)
-        return self.of(self.model, mask, self.method, self.perfect_fit, by_regressors=True)
+        return self.of(self.model, mask, self.method, by_regressors=True)
 
     @property
     def regressors(self) -> tuple[str, ...]:

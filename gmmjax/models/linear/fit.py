@@ -80,6 +80,7 @@ def fit_one_set(sample: FitInputs, mask: np.ndarray, method: Method) -> Estimate
         bandwidth=sample.long_run.reported_bandwidth,
         kappa=solution.kappa,
         notes=notes,
+        perfect_fit=sample.perfect_fit,
     )
 
 

@@ -14,7 +14,7 @@ from gmmjax.report.averaging.result import Averaged
 from gmmjax.report.selection.brief import Brief
 from gmmjax.report.selection.result import Selection
 from gmmjax.report.selection.set_frames import failure_note
-from gmmjax.report.selection.verdicts import perfect_fit_note, verdicts
+from gmmjax.report.selection.verdicts import PERFECT_FIT, verdicts
 from gmmjax.report.summary import Table
 from gmmjax.search.averaging.on_host import Pooled
 from gmmjax.search.request import Request
@@ -55,7 +55,7 @@ def average_of_sets(
     exact = sets["weight"][sets["size"] == len(names.params)].sum()
     notes = (
         *model._notes(method.cov),
-        perfect_fit_note(best.fit._model, method),
+        PERFECT_FIT * best.fit._estimates.perfect_fit,
         failure_note(best.failures),
         *(
             [_untested_note(exact)]

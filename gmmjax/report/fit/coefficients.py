@@ -83,7 +83,7 @@ class Coefficients:
         df, null = len(self.moments) - len(self._model._names.params), "every moment is valid"
         if df == 0:
             return undefined_test(name, "exactly identified", df, null)
-        if np.isnan(stat) and not self._estimates.cov.any():
+        if self._estimates.perfect_fit:
             return undefined_test(name, "the model fits perfectly", df, null)
         if np.isnan(stat):
             return undefined_test(name, self._model._covariance(self._method.cov).why_no_inverse, df, null)

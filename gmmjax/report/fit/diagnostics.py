@@ -90,9 +90,7 @@ class Diagnostics(Coefficients):
     @cached_property
     def _form(self) -> ReducedForm:
         assert isinstance(self._model, LinearIV), "only a linear model has a reduced form"
-        return ReducedForm.of(
-            self._model, self._mask, self._method, perfect_fit=not self._estimates.cov.any()
-        )
+        return ReducedForm.of(self._model, self._mask, self._method)
 
     def _linear(self, name: str) -> ReducedForm:
         if not isinstance(self._model, LinearIV):

@@ -27,7 +27,7 @@ from gmmjax.report.selection.sensitivity import Sensitivity, bias_aware_set, bia
 from gmmjax.report.selection.set_frames import failure_note
 from gmmjax.report.selection.verdicts import (
     IGNORES_SELECTION,
-    perfect_fit_note,
+    PERFECT_FIT,
     require_focus,
     spoiled_by_dropped,
     verdicts,
@@ -126,7 +126,7 @@ class Selection(Result):
         notes = (
             proof.note(float(choice.score)),
             *model._notes(method.cov),
-            "" if fit._estimates.cov.any() else perfect_fit_note(fit._model, method),
+            PERFECT_FIT * fit._estimates.perfect_fit,
             failure_note(failures, complete),
             size_note(request.space, int(choice.fit.size), room_in(model)),
             *verdicts(criterion, found, names),

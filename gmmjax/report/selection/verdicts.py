@@ -26,14 +26,14 @@ IGNORES_SELECTION = (
     "Ordinary standard errors and intervals ignore the selection, and may cover far less often than they "
     "claim."
 )
-_PERFECT_FIT = (
+PERFECT_FIT = (
     "The model fits perfectly, so any score, weight or J of a set is rounding error. Check the model."
 )
 
 
 def perfect_fit_note(model: Model, method: Method) -> str:
-    """Nonlinear and panel models refuse a perfect fit when they are built or fitted."""
-    return _PERFECT_FIT * (isinstance(model, LinearIV) and on_host(model)._fits_perfectly(method))
+    """For a result with no ``Fit`` to ask. Nonlinear and panel models refuse a perfect fit."""
+    return PERFECT_FIT * (isinstance(model, LinearIV) and on_host(model)._fits_perfectly(method))
 
 
 def verdicts(criterion: Criterion, found: Searched, names: Names) -> list[str]:
@@ -68,10 +68,8 @@ def spoiled_by_dropped(model: Model, criterion: Criterion, request: Request, fou
     related = dropped & (chi2_sf(model.nobs * r_squared, kept.sum()) < _CORRELATION_LEVEL)
     if not related.any():
         return ""
-    one, had_room = (
-        related.sum() == 1,
-        kept.sum() + min(request.space.lengths, default=1) <= request.space.width,
-    )
+    one = related.sum() == 1
+    had_room = kept.sum() + min(request.space.lengths, default=1) <= request.space.width
     how = "dropped as invalid" if had_room else "left out"
     return Message(
         f"{quoted(model._names.of_mask(related), most=4)} {'was' if one else 'were'} {how}, but "
